@@ -16,6 +16,7 @@ dependencies:
   - h5py
   - matplotlib-base>=3.8
   - meshio>=5.3.5
+  - mmgpy>=0.17.1,<0.18
   - nibabel>=5.2
   - numba>=0.61
   - numpy>=2
