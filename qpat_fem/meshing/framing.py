@@ -8,9 +8,9 @@ from qpat_fem.meshing.level_sets import MARGIN
 
 # Pixels between a curved surface and the box, so that the two never meet.
 _CLEARANCE = 3
-# A curved surface that grazes a plane is at least √2 times as wide one pixel further in, less a
+# A curved surface that grazes a plane is at least √3 times as wide two pixels further in, less a
 # little for rounding to pixels. A body that is cut off widens more slowly.
-_GRAZING = 1.25
+_GRAZING = 1.5
 
 
 def framed(labels: Ints) -> tuple[Ints, Ints, Bools]:
@@ -39,7 +39,7 @@ def framed(labels: Ints) -> tuple[Ints, Ints, Bools]:
 
 def _flat_end(body: Bools) -> Bools:
     """The pixels of the first layer where the body is cut off, and does not merely graze."""
-    layers = body[0], body[min(1, len(body) - 1)]
+    layers = body[0], body[min(2, len(body) - 1)]
     patches, count = ndimage.label(layers[0] | layers[1])
     outer, inner = (
         ndimage.maximum(_widths(layer), patches, np.arange(count + 1)) for layer in layers

@@ -13,7 +13,7 @@ from qpat_fem.meshing.mending import filled, neighbours
 _WIDTHS = (0.5, 1.0, 2.0, 3.5, 6.0)
 # How far a pixel's centre may lie on the wrong side, in pixels: its face is then about one off.
 _TOLERANCE = 0.6
-# The slope across a plane outline is 1. It falls where a filter is about to erase a thin part.
+# The slope, relative to a plane outline's, under which a filter is about to erase a thin part.
 _LEAST_SLOPE = 0.7
 # Pixels around a region beyond which the widest filter feels nothing of note.
 MARGIN = 16
@@ -62,13 +62,14 @@ def region_level_sets(labels: Ints, spacing: Floats) -> tuple[dict[int, LevelSet
     """
     *order, last = _claiming_order(labels)
     boxes = ndimage.find_objects(labels)
+    labels = np.pad(labels, MARGIN, mode="edge")
     unclaimed = labels > 0
     level_sets = {}
     for label in order:
-        window = tuple(slice(max(s.start - MARGIN, 0), s.stop + MARGIN) for s in boxes[label - 1])
+        window = tuple(slice(span.start, span.stop + 2 * MARGIN) for span in boxes[label - 1])
         known = unclaimed[window].copy()
         mask = filled(labels[window], known) == label
-        start = np.array([span.start for span in window])
+        start = np.array([span.start for span in window]) - MARGIN
         level_sets[label] = LevelSet(mask, known, start, spacing, _spline(mask))
         unclaimed[window] &= ~mask
     return level_sets, last
@@ -93,22 +94,41 @@ def _spline(mask: Bools) -> Floats:
     """Blur the mask, at each place as widely as keeps the outline true to the pixels."""
     signs = np.where(mask, np.float32(1), np.float32(-1))
     rim = ndimage.binary_dilation(mask) & ~ndimage.binary_erosion(mask, border_value=1)
-    field = _blurred(signs, _WIDTHS[0])
+    # The Laplacian counts unlike neighbours twice. Pixels that hang on by one face or by corners
+    # count double, or a thin slanting line would fall into beads.
+    lone = abs(ndimage.laplace(signs)) >= 2 * (2 * mask.ndim - 1)
+    field = _blurred(np.where(lone, 2 * signs, signs), _WIDTHS[0])
     for width in _WIDTHS[1:]:
         wider = _blurred(signs, width)
         slope = np.sqrt(sum(np.gradient(wider, axis=i) ** 2 for i in range(mask.ndim)))
-        untrue = (signs * wider < -_TOLERANCE) | (rim & (slope < _LEAST_SLOPE))
+        untrue = (signs * wider < -_TOLERANCE) | (
+            rim & (slope < _LEAST_SLOPE * _plane_slope(width))
+        )
         # A filter's error reaches about two widths from the corner or thin part that causes it.
         near = ndimage.maximum_filter(untrue, 2 * round(2 * width) + 1)
         if near[rim].all():
-            break
+            continue
         weight = ndimage.gaussian_filter(near.astype(np.float32), 0.7 * width, truncate=3)
-        field = weight * field + (1 - weight) * wider
+        field = weight * field + (1 - weight) * (wider + _shrinkage(wider, mask, width))
     return ndimage.spline_filter(field, output=np.float32, mode="nearest")
 
 
+def _shrinkage(field: Floats, mask: Bools, width: float) -> Floats:
+    """How far the zero level lies inside the mask's outline, on average over a width around."""
+    lost = ndimage.gaussian_filter(mask - (0.5 + field).clip(0, 1), width, truncate=3)
+    outline = ndimage.gaussian_filter((1 - abs(field)).clip(min=0), width, truncate=3)
+    # Far from the outline both vanish. On it, the second is 0.4 / width.
+    return lost / (outline + 0.01 / width)
+
+
+def _plane_slope(width: float) -> float:
+    """The slope at the furthest that a pixel of the rim can be from a plane outline: one pixel."""
+    profile = _blurred(np.sign(np.arange(-MARGIN, MARGIN + 1.0)), width)
+    return float(np.gradient(profile)[MARGIN + 1])
+
+
 def _blurred(signs: Floats, width: float) -> Floats:
-    """Tukey's twicing, 2G - G², which does not shrink a bend as the Gaussian G alone does."""
+    """Tukey's twicing, 2G - G², which shrinks a bend far less than the Gaussian G alone."""
     once = ndimage.gaussian_filter(signs, width, mode="nearest")
     twice = ndimage.gaussian_filter(once, width, mode="nearest")
     slope = (2 - 0.5**0.5) * (2 / np.pi) ** 0.5 / width

@@ -37,8 +37,13 @@ def main(source: str, target: str) -> None:
             mesh.set_ridge_edges(np.arange(len(ridges), dtype=np.int32))
     mesh["metric"] = given["sizes"][:, None]
     # Ridges are given, so Mmg must not guess more from the angles of badly shaped facets.
+    # Without `nofem` it splits every edge that crosses a thin layer, and flattens its cells.
     mesh.remesh(
-        hausd=float(given["distance"]), hgrad=float(given["gradation"]), angle=0, verbose=-1
+        hausd=float(given["distance"]),
+        hgrad=float(given["gradation"]),
+        angle=0,
+        nofem=1,
+        verbose=-1,
     )
     if isinstance(mesh, mmgpy.MmgMesh2D):
         (cells, labels), (facets, patches) = (

@@ -10,16 +10,16 @@ from qpat_fem.meshing.cutting import conforming_mesh
 from qpat_fem.meshing.framing import framed
 from qpat_fem.meshing.level_sets import body_level_set, region_level_sets
 from qpat_fem.meshing.mending import mended_labels
-from qpat_fem.meshing.remeshing import mesher_failure, remeshed
+from qpat_fem.meshing.remeshing import remeshed
 from qpat_fem.meshing.simplices import qualities, signed_volumes
-from qpat_fem.meshing.sizes import check_cell_size, size_fields
+from qpat_fem.meshing.sizes import SizeField, check_cell_size, size_fields
 from qpat_fem.meshing.volumes import with_volumes
 from qpat_fem.model.image import Image
 from qpat_fem.model.mesh_arrays import MeshArrays
 
 # The first pass reads the sizes at the nodes of a rough mesh, and the second at good ones.
 # Further passes are made only while slivers remain.
-_FEWEST_PASSES, _MOST_PASSES = 2, 4
+_FEWEST_PASSES, _MOST_PASSES = 2, 5
 # Qualities, 1 for a regular cell, under which a cell is a sliver, and is of no use at all.
 _SLIVER, _DEGENERATE = 0.05, 1e-4
 # A region whose volume is further than this from its pixels' is reported.
@@ -55,16 +55,22 @@ def mesh_labels(image: Image, cell_size: float) -> MeshArrays:
     regions, last = region_level_sets(labels, spacing)
     sizes, search = size_fields(labels, [surface, *regions.values()], spacing, size)
     mesh = conforming_mesh(surface, regions, last, search)
-    for passes in range(1, _MOST_PASSES + 1):
-        mesh = remeshed(mesh, sizes)
-        if passes >= _FEWEST_PASSES and qualities(mesh.points, mesh.cells).min() > _SLIVER:
-            break
-    if not qualities(mesh.points, mesh.cells).min() > _DEGENERATE:
-        raise mesher_failure("some cells have no volume")
-    mesh = with_volumes(mesh, volumes, limits * spacing, spacing)
+    mesh = _improved(mesh, sizes, volumes, limits * spacing)
     _check_volumes(mesh, volumes, values)
     points = image.origin + (mesh.points / spacing + start) @ steps.T
     return MeshArrays(points, mesh.cells, values[mesh.cell_labels])
+
+
+def _improved(mesh: MeshArrays, sizes: SizeField, volumes: Floats, bounds: Floats) -> MeshArrays:
+    """Remesh and restore the volumes in turn, with shorter edges wherever slivers remain."""
+    for passes in range(1, _MOST_PASSES + 1):
+        mesh = with_volumes(remeshed(mesh, sizes), volumes, bounds, sizes.spacing)
+        slivers = mesh.cells[qualities(mesh.points, mesh.cells) < _SLIVER]
+        if len(slivers):
+            sizes = sizes.finer_at(mesh.points[slivers.ravel()])
+        elif passes >= _FEWEST_PASSES:
+            break
+    return mesh
 
 
 def _check_volumes(mesh: MeshArrays, volumes: Floats, values: Ints) -> None:

@@ -16,16 +16,20 @@ from qpat_fem.meshing.level_sets import MARGIN, LevelSet
 # depth, up to this multiple of the cell size.
 _GROWTH, _LARGEST = 0.05, 1.7
 # Growth away from a small feature. Neighbours differ by about half, which keeps their shapes fair.
-_FEATURE_GROWTH = 0.4
+_FEATURE_GROWTH = 0.5
 # How far the middle of an edge may be from the outline, in pixels: less than the labels' own error.
-_SAGITTA = 0.4
-# Edges per radius of a small round region: it becomes an octagon.
-_EDGES_PER_RADIUS = 1.25
-# The longest edge along a thin layer, in thicknesses. The smallest angles are then near 14°.
-_ASPECT = 4.0
-# Edges of the mesh that is cut, relative to the final edges and to the thickness of a shape. An
-# outline is found only where it passes between the ends of an edge.
-_SEARCH, _SEARCH_THIN = 0.9, 0.9
+_SAGITTA = 0.3
+# Edges per radius of a small round region: it becomes a hexagon or better.
+_EDGES_PER_RADIUS = 1.1
+# The longest edge along a thin layer, in thicknesses. The smallest angles are then near 18°.
+_ASPECT = 3.0
+# Edges of the mesh that is cut, relative to the final ones. Mmg comes nearer to the wanted length
+# when it coarsens, which is cheap in 2D only.
+_SEARCH = {2: 0.4, 3: 0.9}
+# The same, relative to a shape's thickness: an outline is found only between the ends of an edge.
+_SEARCH_THIN = 0.9
+# Mmg splits an edge that is √2 times too long, so this makes it rework the cells around a sliver.
+_FINER = 0.6
 # Beyond this many cells the mesher needs several gigabytes, and the solver a hundred.
 _MOST_CELLS = 5e6
 
@@ -41,6 +45,14 @@ class SizeField:
         """The edge lengths at points (points, dim)."""
         indices = (points / self.spacing - 0.5).T
         return ndimage.map_coordinates(self.lengths, indices, order=1, mode="nearest")
+
+    def finer_at(self, points: Floats) -> "SizeField":
+        """The field with shorter edges around points (points, dim)."""
+        lengths = self.lengths.copy()
+        corners = np.array(list(np.ndindex((2,) * lengths.ndim))) - 0.5
+        pixels = (points[:, None] / self.spacing + corners).astype(int)
+        lengths[tuple(pixels.clip(0, np.array(lengths.shape) - 1).T)] *= _FINER
+        return _limited(lengths, self.spacing, _FEATURE_GROWTH)
 
 
 def check_cell_size(cell_size: float, volume: float, dim: int) -> None:
@@ -81,13 +93,17 @@ def size_fields(
             level_set.mask, pixels - start, points - start * spacing, normals, spacing, reach
         )
         pixel = np.linalg.norm(normals * spacing, axis=1)
+        # A shape one pixel thin narrows further where its pixels meet at corners.
+        across = 0.75 * pixel[:, None] * normals
+        shape[(level_set(points + across) < 0) | (level_set(points - across) > 0)] /= 2
         # Only a bend about as tight as the region is thin is a small region; others are corners.
         small = np.maximum(radius, layer / 2) / _EDGES_PER_RADIUS
         wanted = np.minimum.reduce([np.sqrt(8 * _SAGITTA * pixel * radius), small, _ASPECT * layer])
         for side in pixels:
             where = tuple(side.T)
             np.minimum.at(final, where, wanted)
-            np.minimum.at(search, where, np.minimum(_SEARCH * final[where], _SEARCH_THIN * shape))
+            np.minimum.at(search, where, _SEARCH[labels.ndim] * final[where])
+            np.minimum.at(search, where, _SEARCH_THIN * shape)
     # Away from the outlines an edge need only be short enough to sense how near they are.
     return _limited(final, spacing, _FEATURE_GROWTH), _limited(search, spacing, 0.7)
 
@@ -120,6 +136,8 @@ def _radii(points: Floats, normals: Floats) -> Floats:
     count = min(len(points), 3 ** points.shape[1] // 2 + 1)
     distances, nearest = KDTree(points).query(points, count)
     turns = np.linalg.norm(normals[nearest] - normals[:, None], axis=2)
+    # A sample that faces the opposite way is on the far side of a thin layer.
+    turns[turns > 3**0.5] = 0
     # Samples closer than half a pixel tell nothing, nor does a radius below that.
     return (distances.clip(min=0.5) / turns.clip(min=1e-9)).min(axis=1).clip(min=0.5)
 

@@ -5,18 +5,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.meshing.simplices import interfaces, qualities, signed_volumes
 from qpat_fem.model.mesh_arrays import MeshArrays
 
 # Newton's method needs two or three steps; the others make up for nodes that were held back.
 _STEPS = 6
-# No cell is left with less than this share of its quality, or made worse than a sliver.
-_KEPT_QUALITY = 0.6
+# No cell is left with less than this share of its quality.
+_KEPT_QUALITY = 0.5
 # The furthest that a node moves along each axis, in pixels, so that it stays true to the labels.
-_FURTHEST = 0.5
+_FURTHEST = 0.75
 # The bend, in radians, that is added everywhere, so that a region with only flat sides can move.
 _LEAST_BEND = 1e-3
+# Rounds of averaging the bend over neighbours. Uneven facets would else roughen the outline.
+_AVERAGINGS = 4
+# Light is refracted at the surface, so inner outlines should do most of the moving.
+_SURFACE_MOBILITY = 0.1
 
 
 def with_volumes(mesh: MeshArrays, volumes: Floats, bounds: Floats, spacing: Floats) -> MeshArrays:
@@ -27,30 +31,34 @@ def with_volumes(mesh: MeshArrays, volumes: Floats, bounds: Floats, spacing: Flo
     """
     cells, labels = mesh.cells, mesh.cell_labels
     assert labels is not None
-    start = _moved(mesh, mesh.points, mesh.points.clip(*bounds), 0.0)
-    least = _KEPT_QUALITY * qualities(start, cells)
+    least = _KEPT_QUALITY * qualities(mesh.points, cells)
+    start = _moved(mesh, mesh.points, mesh.points.clip(*bounds), least)
     free = (mesh.points != bounds[0]) & (mesh.points != bounds[1])
-    weights = (_mobility(mesh)[:, None] * free).ravel()
+    weights = _mobility(mesh, free)[:, None] * free
     points = start
     for _ in range(_STEPS):
         lack = volumes - np.bincount(labels, signed_volumes(points, cells), len(volumes))
+        if (abs(lack) <= 1e-9 * volumes).all():
+            break
         jacobian = _jacobian(replace(mesh, points=points), len(volumes))
-        normal = ((jacobian * weights) @ jacobian.T).toarray()
-        step = weights * (jacobian.T @ np.linalg.lstsq(normal, lack, rcond=1e-10)[0])
-        shift = points + step.reshape(points.shape) - start
-        wanted = start + shift.clip(-_FURTHEST * spacing, _FURTHEST * spacing)
-        points = _moved(mesh, points, wanted.clip(*bounds), least)
+        normal = ((jacobian * weights.ravel()) @ jacobian.T).toarray()
+        step = jacobian.T @ np.linalg.lstsq(normal, lack, rcond=1e-12)[0]
+        wanted = points + weights * step.reshape(points.shape)
+        allowed = wanted.clip(start - _FURTHEST * spacing, start + _FURTHEST * spacing)
+        points = _moved(mesh, points, allowed.clip(*bounds), least)
+        weights[points != wanted] /= 10
     return replace(mesh, points=points)
 
 
-def _moved(mesh: MeshArrays, points: Floats, wanted: Floats, least: Floats | float) -> Floats:
-    """The wanted points, except around cells whose quality would fall under ``least``."""
-    wanted = wanted.copy()
+def _moved(mesh: MeshArrays, points: Floats, wanted: Floats, least: Floats) -> Floats:
+    """The wanted points, held back around cells whose quality would fall under ``least``."""
+    held = np.zeros((len(points), 1))
     while True:
-        nodes = mesh.cells[qualities(wanted, mesh.cells) < least]
-        if (wanted[nodes] == points[nodes]).all():
-            return wanted
-        wanted[nodes] = points[nodes]
+        moved = np.where(held < 1, wanted + held * (points - wanted), points)
+        nodes = mesh.cells[qualities(moved, mesh.cells) < least]
+        if (held[nodes] >= 1).all():
+            return moved
+        held[nodes] += 0.25
 
 
 def _jacobian(mesh: MeshArrays, regions: int) -> sparse.csr_array:
@@ -66,24 +74,37 @@ def _jacobian(mesh: MeshArrays, regions: int) -> sparse.csr_array:
     return sparse.csr_array((entries.ravel(), (rows, columns)), shape=(regions, points.size))
 
 
-def _mobility(mesh: MeshArrays) -> Floats:
-    """For each node, the sagitta of its facets over their area; 0 off the outlines."""
+def _mobility(mesh: MeshArrays, free: Bools) -> Floats:
+    """For each node, the sagitta of the facets around it over their area; 0 off the outlines."""
     assert mesh.cell_labels is not None
     count, dim = mesh.points.shape
-    facets, _ = interfaces(mesh.cells, mesh.cell_labels)
+    facets, beside = interfaces(mesh.cells, mesh.cell_labels)
+    movable = free[facets].any(axis=1).all(axis=1)
+    facets, beside = facets[movable], beside[movable]
     sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
     normals = sides[:, 0, ::-1] * [1, -1] if dim == 2 else np.cross(sides[:, 0], sides[:, 1])
     areas = np.linalg.norm(normals, axis=1)
     normals /= areas[:, None]
-    nodes = facets.ravel()
+    # Where outlines meet, each has its own copy of the node: their angle is not a bend.
+    keys = np.column_stack([facets.ravel(), np.repeat(beside, dim, axis=0)])
+    keys, copies = np.unique(keys, axis=0, return_inverse=True)
+    copies = copies.reshape(facets.shape)
+
+    def mean_around(values: Floats) -> Floats:
+        sums = np.zeros((len(keys), values.shape[1]))
+        np.add.at(sums, copies, values[:, None])
+        return sums / np.bincount(copies.ravel())[:, None]
+
     # The second eigenvalue of the mean of n nᵀ is the squared spread of the normals n.
-    spread = np.zeros((count, dim, dim))
-    np.add.at(spread, nodes, np.repeat(normals[:, :, None] * normals[:, None, :], dim, axis=0))
-    uses = np.bincount(nodes, minlength=count)
-    bend = np.sqrt(np.linalg.eigvalsh(spread)[:, -2].clip(min=0) / uses.clip(min=1))
-    area = np.bincount(nodes, np.repeat(areas, dim), count) / uses.clip(min=1)
-    on = uses > 0
-    mobility = np.zeros(count)
-    # A corner or junction bends by far more than a resolved curve, and has lost no more.
-    mobility[on] = (bend[on].clip(max=0.4) + _LEAST_BEND) * area[on] ** (1 / (dim - 1) - 1)
-    return mobility
+    spread = mean_around((normals[:, :, None] * normals[:, None]).reshape(-1, dim**2))
+    bend = np.sqrt(np.linalg.eigvalsh(spread.reshape(-1, dim, dim))[:, -2:-1].clip(min=0))
+    sagitta = (bend + _LEAST_BEND) * mean_around(areas[:, None] ** (1 / (dim - 1)))
+    smooth = sagitta
+    for _ in range(_AVERAGINGS):
+        smooth = mean_around(smooth[copies].mean(axis=1))
+    # Averaging must not spread a corner's bend over the flat sides next to it.
+    smooth = np.minimum(smooth, 3 * sagitta).ravel()
+    area = np.bincount(copies.ravel(), np.repeat(areas, dim))
+    mobility = np.full(count, np.inf)
+    np.minimum.at(mobility, keys[:, 0], np.where(keys[:, 1], 1, _SURFACE_MOBILITY) * smooth / area)
+    return np.nan_to_num(mobility, posinf=0)
