@@ -11,12 +11,12 @@ from qpat_fem.model.image import Image
 
 # A loose piece above this share of the body is taken to be meant, and is never dropped.
 _SUBSTANTIAL = 0.02
-# Mending that would change more than this share of the body is guesswork.
+# Mending that would change more than this share of the body, or of a region, is guesswork.
 _MOST_MENDED = 0.1
 # Each region costs a level set and a cut. An image with more values holds intensities.
 _MOST_REGIONS = 255
-# The share of neighbouring pixels that differ is 1/2 in noise, and 1/4 for blocks 4 pixels wide.
-_SPECKLED = 0.3
+# The share of neighbouring pixels that differ is 1/2 in noise, and 1/5 for blocks 5 pixels wide.
+_SPECKLED = 0.22
 # A drawing with fewer pairs of neighbours than this is cheap to mesh however busy it is.
 _FEW_PAIRS = 1000
 
@@ -122,9 +122,10 @@ def _main_body(mask: Bools, image: Image) -> Bools:
 
 
 def _in_pieces(mask: Bools, first: Bools, second: Bools, image: Image) -> InputError:
-    gap = ndimage.distance_transform_edt(~first)
+    joined = ndimage.binary_propagation(first, np.ones((3,) * mask.ndim), mask & ~second)
+    gap = ndimage.distance_transform_edt(~joined)
     place = _place(image, second & (gap == gap[second].min()))
-    if (ndimage.binary_propagation(first, np.ones((3,) * mask.ndim), mask) & second).any():
+    if gap[second].min() < 2:
         return InputError(
             f"two parts of the body are joined only by a neck one pixel wide, or a corner, at "
             f"{place}. Widen the neck to three pixels, or set one part to 0."
@@ -136,13 +137,13 @@ def _in_pieces(mask: Bools, first: Bools, second: Bools, image: Image) -> InputE
 
 
 def _specks(labels: Ints) -> Bools:
-    """Small parts of regions that also have larger ones. A region that is all small is meant."""
+    """Small parts of regions, unless they make up so much of their region that they are meant."""
     specks = np.zeros(labels.shape, bool)
     for label, window in enumerate(ndimage.find_objects(labels), start=1):
         if window is not None:
             region = labels[window] == label
             small = _small_parts(region, connectivity=labels.ndim)
-            if (region & ~small).any():
+            if small.sum() < _MOST_MENDED * region.sum():
                 specks[window] |= small
     return specks
 

@@ -10,18 +10,18 @@ from qpat_fem.meshing.cutting import conforming_mesh
 from qpat_fem.meshing.framing import framed
 from qpat_fem.meshing.level_sets import body_level_set, region_level_sets
 from qpat_fem.meshing.mending import mended_labels
-from qpat_fem.meshing.remeshing import remeshed
+from qpat_fem.meshing.remeshing import mesher_failure, remeshed
 from qpat_fem.meshing.simplices import qualities, signed_volumes
 from qpat_fem.meshing.sizes import SizeField, check_cell_size, size_fields
+from qpat_fem.meshing.slivers import without_slivers
 from qpat_fem.meshing.volumes import with_volumes
 from qpat_fem.model.image import Image
 from qpat_fem.model.mesh_arrays import MeshArrays
 
-# The first pass reads the sizes at the nodes of a rough mesh, and the second at good ones.
-# Further passes are made only while slivers remain.
-_FEWEST_PASSES, _MOST_PASSES = 2, 5
+# Most bodies need one pass of the mesher. A flaw that survives three will survive more.
+_MOST_PASSES = 3
 # Qualities, 1 for a regular cell, under which a cell is a sliver, and is of no use at all.
-_SLIVER, _DEGENERATE = 0.05, 1e-4
+_SLIVER, _DEGENERATE = 0.03, 1e-4
 # A region whose volume is further than this from its pixels' is reported.
 _VOLUME_TOLERANCE = 0.02
 
@@ -56,32 +56,43 @@ def mesh_labels(image: Image, cell_size: float) -> MeshArrays:
     sizes, search = size_fields(labels, [surface, *regions.values()], spacing, size)
     mesh = conforming_mesh(surface, regions, last, search)
     mesh = _improved(mesh, sizes, volumes, limits * spacing)
-    _check_volumes(mesh, volumes, values)
+    _report_flaws(mesh, volumes, values)
     points = image.origin + (mesh.points / spacing + start) @ steps.T
     return MeshArrays(points, mesh.cells, values[mesh.cell_labels])
 
 
 def _improved(mesh: MeshArrays, sizes: SizeField, volumes: Floats, bounds: Floats) -> MeshArrays:
     """Remesh and restore the volumes in turn, with shorter edges wherever slivers remain."""
-    for passes in range(1, _MOST_PASSES + 1):
+    for _ in range(_MOST_PASSES):
         mesh = with_volumes(remeshed(mesh, sizes), volumes, bounds, sizes.spacing)
+        mesh = without_slivers(mesh, bounds)
         slivers = mesh.cells[qualities(mesh.points, mesh.cells) < _SLIVER]
         if len(slivers):
             sizes = sizes.finer_at(mesh.points[slivers.ravel()])
-        elif passes >= _FEWEST_PASSES:
+        elif np.allclose(_volumes(mesh, len(volumes)), volumes, rtol=_VOLUME_TOLERANCE / 4):
             break
     return mesh
 
 
-def _check_volumes(mesh: MeshArrays, volumes: Floats, values: Ints) -> None:
+def _volumes(mesh: MeshArrays, regions: int) -> Floats:
     assert mesh.cell_labels is not None
-    meshed = np.bincount(mesh.cell_labels, signed_volumes(mesh.points, mesh.cells), len(volumes))
-    wrong = np.flatnonzero(abs(meshed - volumes) > _VOLUME_TOLERANCE * volumes)
-    if len(wrong):
-        shares = ", ".join(f"region {values[i]} has {meshed[i] / volumes[i]:.0%}" for i in wrong)
+    return np.bincount(mesh.cell_labels, signed_volumes(mesh.points, mesh.cells), regions)
+
+
+def _report_flaws(mesh: MeshArrays, volumes: Floats, values: Ints) -> None:
+    quality, meshed = qualities(mesh.points, mesh.cells), _volumes(mesh, len(volumes))
+    if not quality.min() > _DEGENERATE:
+        raise mesher_failure("some cells have no volume")
+    flaws = [
+        f"region {values[i]} has {meshed[i] / volumes[i]:.0%} of the size of its pixels"
+        for i in np.flatnonzero(abs(meshed - volumes) > _VOLUME_TOLERANCE * volumes)
+    ]
+    if slivers := np.count_nonzero(quality < _SLIVER):
+        flaws.append(f"{slivers} cell(s) are nearly flat")
+    if flaws:
         warnings.warn(
-            f"some regions are too thin for the mesh to keep the size of their pixels: {shares} "
-            "of it. Segment them on finer pixels.",
+            f"parts of the labels are too thin to mesh well: {'; '.join(flaws)}. Try another "
+            "cell_size, or segment on finer pixels.",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -60,6 +60,8 @@ def remeshed(mesh: MeshArrays, sizes: SizeField) -> MeshArrays:
     points = result["points"]
     for patch, (axis, end) in enumerate(planes, start=1):
         points[result["facets"][result["patches"] == patch], axis] = end * extent[axis]
+    if not (signed_volumes(points, result["cells"]) > 0).all():
+        raise mesher_failure("some cells have no volume")
     used, cells = np.unique(result["cells"], return_inverse=True)
     return MeshArrays(points[used], cells.reshape(-1, len(extent) + 1), result["labels"])
 

@@ -14,6 +14,13 @@ def signed_volumes(points: Floats, cells: Ints) -> Floats:
     return np.linalg.det(sides) / math.factorial(points.shape[1])
 
 
+def volume_gradients(points: Floats, cells: Ints) -> Floats:
+    """∂V/∂x_i = V ∇λ_i for each cell's nodes (cells, dim + 1, dim), where λ is barycentric."""
+    gradients = np.linalg.inv(points[cells[:, 1:]] - points[cells[:, :1]]).transpose(0, 2, 1)
+    gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+    return signed_volumes(points, cells)[:, None, None] * gradients
+
+
 def qualities(points: Floats, cells: Ints) -> Floats:
     """Signed volume over that of the regular simplex with the same mean squared edge."""
     dim = points.shape[1]

@@ -19,6 +19,8 @@ _GROWTH, _LARGEST = 0.05, 1.7
 _FEATURE_GROWTH = 0.5
 # How far the middle of an edge may be from the outline, in pixels: less than the labels' own error.
 _SAGITTA = 0.3
+# Edges at a corner or junction, in pixels. Shorter ones would only trace its rounding.
+_CORNER = 3.5
 # Edges per radius of a small round region: it becomes a hexagon or better.
 _EDGES_PER_RADIUS = 1.1
 # The longest edge along a thin layer, in thicknesses. The smallest angles are then near 18°.
@@ -98,7 +100,8 @@ def size_fields(
         shape[(level_set(points + across) < 0) | (level_set(points - across) > 0)] /= 2
         # Only a bend about as tight as the region is thin is a small region; others are corners.
         small = np.maximum(radius, layer / 2) / _EDGES_PER_RADIUS
-        wanted = np.minimum.reduce([np.sqrt(8 * _SAGITTA * pixel * radius), small, _ASPECT * layer])
+        chord = np.maximum(np.sqrt(8 * _SAGITTA * pixel * radius), _CORNER * pixel)
+        wanted = np.minimum.reduce([chord, small, _ASPECT * layer])
         for side in pixels:
             where = tuple(side.T)
             np.minimum.at(final, where, wanted)

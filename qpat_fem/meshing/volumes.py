@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.meshing.simplices import interfaces, qualities, signed_volumes
+from qpat_fem.meshing.simplices import interfaces, qualities, signed_volumes, volume_gradients
 from qpat_fem.model.mesh_arrays import MeshArrays
 
 # Newton's method needs two or three steps; the others make up for nodes that were held back.
@@ -38,7 +38,7 @@ def with_volumes(mesh: MeshArrays, volumes: Floats, bounds: Floats, spacing: Flo
     points = start
     for _ in range(_STEPS):
         lack = volumes - np.bincount(labels, signed_volumes(points, cells), len(volumes))
-        if (abs(lack) <= 1e-9 * volumes).all():
+        if (abs(lack) <= 1e-6 * volumes).all():
             break
         jacobian = _jacobian(replace(mesh, points=points), len(volumes))
         normal = ((jacobian * weights.ravel()) @ jacobian.T).toarray()
@@ -52,23 +52,22 @@ def with_volumes(mesh: MeshArrays, volumes: Floats, bounds: Floats, spacing: Flo
 
 def _moved(mesh: MeshArrays, points: Floats, wanted: Floats, least: Floats) -> Floats:
     """The wanted points, held back around cells whose quality would fall under ``least``."""
-    held = np.zeros((len(points), 1))
+    held, suspects = np.zeros((len(points), 1)), np.arange(len(mesh.cells))
     while True:
         moved = np.where(held < 1, wanted + held * (points - wanted), points)
-        nodes = mesh.cells[qualities(moved, mesh.cells) < least]
+        cells = mesh.cells[suspects]
+        nodes = cells[qualities(moved, cells) < least[suspects]]
         if (held[nodes] >= 1).all():
             return moved
         held[nodes] += 0.25
+        suspects = np.flatnonzero(np.isin(mesh.cells, nodes).any(axis=1))
 
 
 def _jacobian(mesh: MeshArrays, regions: int) -> sparse.csr_array:
     """The derivative of the regions' volumes by the nodes' coordinates (regions, nodes × dim)."""
     assert mesh.cell_labels is not None
     points, cells, dim = mesh.points, mesh.cells, mesh.points.shape[1]
-    # ∂V/∂x_i = V ∇λ_i, where λ_i is the barycentric coordinate of node i.
-    gradients = np.linalg.inv(points[cells[:, 1:]] - points[cells[:, :1]]).transpose(0, 2, 1)
-    gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-    entries = signed_volumes(points, cells)[:, None, None] * gradients
+    entries = volume_gradients(points, cells)
     rows = np.repeat(mesh.cell_labels, dim * (dim + 1))
     columns = (dim * cells[:, :, None] + np.arange(dim)).ravel()
     return sparse.csr_array((entries.ravel(), (rows, columns)), shape=(regions, points.size))
@@ -99,7 +98,7 @@ def _mobility(mesh: MeshArrays, free: Bools) -> Floats:
     spread = mean_around((normals[:, :, None] * normals[:, None]).reshape(-1, dim**2))
     bend = np.sqrt(np.linalg.eigvalsh(spread.reshape(-1, dim, dim))[:, -2:-1].clip(min=0))
     sagitta = (bend + _LEAST_BEND) * mean_around(areas[:, None] ** (1 / (dim - 1)))
-    smooth = sagitta
+    smooth: Floats = sagitta
     for _ in range(_AVERAGINGS):
         smooth = mean_around(smooth[copies].mean(axis=1))
     # Averaging must not spread a corner's bend over the flat sides next to it.
