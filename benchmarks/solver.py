@@ -10,8 +10,6 @@ import numpy as np
 from harness import fastest, peak
 
 import qpat_fem as qp
-from qpat_fem.experiment import ForwardModel
-from qpat_fem.model.tissue import sample
 
 warnings.simplefilter("ignore")
 
@@ -31,7 +29,7 @@ def sweep(dim: int, pixels: int, sources: int, ordinates: int) -> dict[str, floa
     """Nanoseconds per node, ordinate and source: of the sweep, and with its source and moments."""
     setup = experiment(dim, pixels, sources, ordinates=ordinates)
     cells = setup.domain.cells
-    equations = ForwardModel.of(setup, sample(medium(0), setup.domain, None)).scheme.equations
+    equations = setup.discretise(medium(0))[0].scheme.equations
     total, emission = np.full(len(cells), 8.2), np.ones((1, *cells.neighbours.shape, sources))
     out = equations.parts(np.zeros((equations.size, sources)))
 

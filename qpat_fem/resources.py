@@ -13,6 +13,8 @@ _LIBRARIES = 3.5e8
 _MESH = {2: 900, 3: 1600}
 _DIFFUSION = {2: 700, 3: 1000}
 _RAYS = {2: 300, 3: 500}
+# Bytes for an unknown pixel, and for each image of it; and the usual growth of the light's mesh.
+_PIXEL, _PIXEL_AND_IMAGE, _REFINED = 2000, 300, 2
 
 
 def memory_needed(
@@ -25,10 +27,12 @@ def memory_needed(
     scheme: str = "dg",
     degree: int = 1,
     inverse: bool,
+    pixels: int = 0,
     ranks: int = 1,
     groups: int = 1,
 ) -> int:
-    """An estimate of the peak, in bytes, on all ranks together."""
+    """An estimate of the peak, in bytes, on all ranks together. ``pixels`` are unknowns."""
+    cells *= _REFINED if pixels else 1
     rule = ordinate_rule(dim, ordinates)
     modes = 1 if not anisotropic else 2 * rule.degree + 1 if dim == 2 else (rule.degree + 1) ** 2
     local, own = cells * groups / ranks, -(-images // groups)
@@ -40,6 +44,7 @@ def memory_needed(
     needed += (krylov.SHORT_BASIS + 10) * batch * vector + 2 * radiance + 5 * images * field
     if inverse:
         needed += 2 * own * vector + 10 * images * field + 3 * local * _MESH[dim]
+    needed += pixels * groups / ranks * (_PIXEL + images * _PIXEL_AND_IMAGE)
     if scheme == "supg":  # A factorised matrix for each ordinate.
         needed += len(rule) * local * degree ** (dim + 1) * 250 * (own if inverse else 1) ** 0.5
     return int(needed * ranks)

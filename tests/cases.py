@@ -6,11 +6,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import qpat_fem as qp
-from qpat_fem.base.parallel import total
-from qpat_fem.experiment import ForwardModel, Linearisation
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
-from qpat_fem.model.tissue import Optics, sample
 
 
 def reference(name):
@@ -78,44 +75,3 @@ def fluence_table(simulation):
     fields = np.column_stack([cell_values(domain, f, "fluence") for [f] in simulation.fluence])
     table = np.vstack(domain.comm.allgather(np.hstack([domain.cells.centres.round(9), fields])))
     return table[np.lexsort(table[:, : domain.dim].T)]
-
-
-def linearised(experiment, **properties):
-    """The forward model of an uneven medium, and its linearisation there."""
-    medium = qp.Medium(
-        absorption=lambda x: 0.5 + 0.2 * np.sin(3 * x[0]),
-        scattering=lambda x: 6 + x[1],
-        anisotropy=lambda x: 0.6 + 0.1 * np.cos(x[0]),
-        gruneisen=lambda x: 0.3 + 0.1 * x[0] * x[1] ** 2 / 4,
-        **properties,
-    )
-    tissue = sample(medium, experiment.domain, experiment.wavelengths)
-    model = ForwardModel.of(experiment, tissue)
-    return model, Linearisation(model, tissue.optics(), 1e-12)
-
-
-def random_change(model, base, names):
-    random = np.random.default_rng(model.domain.comm.rank)
-    fields = base.optics._asdict().items()
-    return Optics(*(x * random.uniform(-1, 1, x.shape) * (name in names) for name, x in fields))
-
-
-def dot_product_gap(model, base, name):
-    """The relative difference of ⟨J x, y⟩ and ⟨x, Jᵀ y⟩ for a change x of one coefficient."""
-    change = random_change(model, base, [name])
-    load = np.random.default_rng(9).normal(size=base.pressure.shape)
-    left = np.vdot(base.derivative(change, 1e-12), load)
-    right = np.vdot(change, base.transpose(load, 1e-12))
-    left, right = total(model.domain.comm, [left, right])
-    return abs(left / right - 1)
-
-
-def taylor_order(model, base, names):
-    """The order with which the linearisation's remainder falls."""
-    change = random_change(model, base, names)
-    slope, steps, remainders = base.derivative(change, 1e-12), [0.04, 0.01], []
-    for step in steps:
-        moved = Optics(*(np.array(base.optics) + step * np.array(change)))
-        rest = Linearisation(model, moved, 1e-12).pressure - base.pressure - step * slope
-        remainders.append(np.sqrt(total(model.domain.comm, np.vdot(rest, rest))))
-    return np.polyfit(np.log(steps), np.log(remainders), 1)[0]

@@ -7,17 +7,15 @@ import numpy as np
 
 import qpat_fem as qp
 from qpat_fem.base.parallel import total
-from qpat_fem.experiment import ForwardModel
-from qpat_fem.model.tissue import sample
 
 
 def operator(domain, degree, absorption, scattering, anisotropy=0.0):
     """The SUPG operator with 14 ordinates or more, for numbers or for values per cell."""
     options = {"scheme": "supg", "degree": degree, "ordinates": 14}
     experiment = qp.Experiment(domain, [qp.DiffuseSource("all")], **options)
-    tissue = sample(qp.Medium(scattering=1, anisotropy=anisotropy), domain, None)
+    transport, _ = experiment.discretise(qp.Medium(scattering=1, anisotropy=anisotropy))
     ones = np.ones(len(domain.cells))
-    return ForwardModel.of(experiment, tissue).scheme.operator(absorption * ones, scattering * ones)
+    return transport.scheme.operator(absorption * ones, scattering * ones)
 
 
 def manufactured_error(domain, degree):

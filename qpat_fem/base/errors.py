@@ -1,7 +1,8 @@
 """The errors and warnings that the package raises on purpose."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -21,9 +22,25 @@ class AccuracyWarning(UserWarning):
     """The result is computed, but may be less accurate than the manual says."""
 
 
+@contextmanager
+def about(place: object) -> Iterator[None]:
+    """Start the message of an InputError from the block with a file or a key."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{place}: "):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
 def unknown_name(what: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the known ones, suggesting the nearest."""
     names = [str(item) for item in known]
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"unknown {what} {name!r}.{hint} Known: {', '.join(names) or 'none'}.")
+
+
+def point_text(point: Iterable[float]) -> str:
+    """A position, for a message."""
+    return f"({', '.join(f'{round(x, 12) + 0.0:.4g}' for x in point)})"

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import about
 from qpat_fem.base.parallel import largest, total
-from qpat_fem.commands.console import Console
-from qpat_fem.experiment import ForwardModel
-from qpat_fem.files.case.keys import Case, LightTable
+from qpat_fem.commands.console import Console, describe_losses
+from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.memory import gigabytes
 from qpat_fem.files.case.parsing import read_case
+from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.writing import unit_of
-from qpat_fem.files.reading import about
+from qpat_fem.forward.simulation import beam_losses
+from qpat_fem.forward.transport import Transport
 from qpat_fem.inverse import identifiability
+from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.image import Image
-from qpat_fem.transport.resolution import THICKEST, decay_thickness
+from qpat_fem.transport.resolution import THICKEST, decay_thickness, imaged_volumes
 
 
 def check(
@@ -44,24 +48,40 @@ def check(
         needs_data=False,
     )
     with about(path):
-        ForwardModel.of(study.experiment, study.tissue)  # Refuses sources that light nothing.
+        # This refuses sources that light nothing.
+        transport, _ = study.experiment.discretise(study.medium, may_fold=_may_fold(study))
         if unknowns := study.options.get("unknowns"):
             identifiability.check_spectra(study.tissue, unknowns)
             identifiability.check_data(study.experiment, study.tissue, unknowns)
     sections = {
         "Mesh": _mesh(study.experiment.domain),
         "Medium": _medium(study, console),
-        "Sources": _sources(case, study),
-        "Job": _job(study),
+        "Sources": _sources(case, study, transport),
+        "Job": _job(study, transport),
     }
     for title, rows in sections.items():
         console.say(title)
         for name, text in rows:
             console.say(f"  {name:<20} {text}")
+    if looks_like_a_scan(study.experiment.domain, study.tissue, [x[0] for x in study.data]):
+        console.say(
+            "Note: this 2D mesh confines the light to the plane. If the images are slices of a "
+            "real body, give its length under [mesh]: without it the absorption can be off by a "
+            "factor of 2 or more."
+        )
     if plots:
         name = f"{path.stem}_check.png"
         named = output is not None and output.suffix.lower() == ".png"
         _draw(console, study, path, output if output and named else (output or path.parent) / name)
+
+
+def _may_fold(study: Study) -> bool:
+    """Unknowns that may differ along z need the whole body."""
+    data, options = [item for row in study.data for item in row], study.options
+    if not (options and data):
+        return True
+    kind, size = options.get("basis", "cells"), options.get("pixel_size")
+    return choose_basis(study.experiment.domain, data, kind, size).dim == 2
 
 
 def _draw(console: Console, study: Study, path: Path, target: Path) -> None:
@@ -102,6 +122,11 @@ def _mesh(domain: Domain) -> Iterator[tuple[str, str]]:
 
     shape = "triangles" if domain.dim == 2 else "tetrahedra"
     yield "cells", f"{domain.cell_count:,} {shape}, {_range(domain, cells.widths, unit)} wide"
+    if (section := domain.section) is not None:
+        layers = (
+            f"{2 * len(section.levels) - 2} layers, {section.levels[1]:.3g} {unit} thick at z = 0"
+        )
+        yield "slice", f"{section.plane.cell_count:,} triangles in {layers}"
     yield "extent", _span(domain.low, domain.high, unit)
     yield "regions", groups(domain.regions(), domain.cell_labels, cells.volumes, domain.dim)
     patches = groups(domain.patches(), domain.facet_labels, cells.surface.areas, domain.dim - 1)
@@ -124,12 +149,12 @@ def _medium(study: Study, console: Console) -> Iterator[tuple[str, str]]:
     yield "gruneisen", _range(domain, optics.gruneisen)
     yield "refractive index", f"{tissue.refractive_index:g}"
     paths = (optics.absorption + optics.scattering) * domain.cells.widths
-    decay = decay_thickness(domain, optics, tissue.phase)
+    decay = decay_thickness(domain, optics.absorption, optics.scattering, tissue.phase)
     yield "optical thickness", _range(domain, paths, "mean free paths per cell")
     yield "", _range(domain, decay, "decay lengths of the fluence per cell")
-    volumes = domain.cells.volumes
+    volumes = imaged_volumes(domain)
     thick, whole = total(domain.comm, [volumes @ (decay > THICKEST), volumes.sum()])
-    if thick > 0.02 * whole:
+    if thick > 0.02 * whole and study.options.get("basis") != "pixels":
         console.warn(
             f"in {thick / whole:.0%} of the volume the cells are wider than {THICKEST} decay "
             "lengths, too thick optically for 1% accuracy. Set refine = 1 under [mesh]."
@@ -148,14 +173,16 @@ def _light(table: LightTable) -> str:
             return text(value[0]) if len(value) == 1 else f"[{', '.join(map(text, value))}]"
         return f"{value:g}" if isinstance(value, float) else str(value)
 
-    return f"{table.type}, {text(given)[1:-1]}"
+    return f"{table.type or 'beams'}, {text(given)[1:-1]}"
 
 
-def _sources(case: Case, study: Study) -> Iterator[tuple[str, str]]:
+def _sources(case: Case, study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     volumes = domain.cells.volumes
     for i, table in enumerate(case.source):
         yield f"source {i + 1}", "; with ".join(map(_light, (table, *table.together)))
+        if losses := beam_losses(transport)[i * transport.shape[1]]:
+            yield "", describe_losses([losses])
         if not study.data:
             continue
         first = study.data[i][0]
@@ -170,6 +197,7 @@ def _sources(case: Case, study: Study) -> Iterator[tuple[str, str]]:
         if isinstance(first, Image):
             shape = " x ".join(map(str, first.values.shape))
             yield "", f"{shape} pixels, {_span(*first.grid.bounds(), domain.length_unit)}"
+            yield from (("", text) for text in _instrument(domain, first))
             counts = [
                 np.isnan(first.values).sum(),
                 (first.values < 0).sum(),
@@ -178,12 +206,29 @@ def _sources(case: Case, study: Study) -> Iterator[tuple[str, str]]:
             yield "", "{} NaN, {} negative, {} zero".format(*counts)
 
 
-def _job(study: Study) -> Iterator[tuple[str, str]]:
+def _instrument(domain: Domain, image: Image) -> Iterator[str]:
+    unit = domain.length_unit
+    if image.values.ndim < domain.dim:
+        yield f"the mean over |z| < {image.slab / 2:.4g} {unit}"
+    if image.blur is not None and image.blur.ndim > 1:
+        yield f"blurred by a kernel of {' x '.join(map(str, image.blur.shape))} pixels"
+    elif image.blur is not None:
+        yield f"blurred over {' x '.join(f'{x:.4g}' for x in image.blur)} {unit} at half maximum"
+    if image.deviation is not None:
+        yield f"standard deviation {_range(domain, image.deviation)}"
+
+
+def _job(study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
-    settings = ForwardModel.of(study.experiment, study.tissue).settings
-    yield "solver", "{scheme} of degree {degree}, {ordinates} ordinates".format(**settings)
+    yield (
+        "solver",
+        "{scheme} of degree {degree}, {ordinates} ordinates".format(**transport.settings),
+    )
+    if transport.mesh.folded:
+        yield "", "on the half z > 0, since the medium and the light are symmetric"
     yield "ranks", f"{domain.world.size} in {domain.across.size} group(s)"
     if study.options:
         method, noise = study.options.get("method", "nonlinear"), study.options.get("noise", 0)
-        yield "unknowns", f"{', '.join(study.options['unknowns'])} ({method}, noise {noise:.1%})"
+        how = f"{method}, on {study.options.get('basis', 'cells')}, noise {noise:.1%}"
+        yield "unknowns", f"{', '.join(study.options['unknowns'])} ({how})"
     yield "estimated memory", "{} of the {} available".format(*map(gigabytes, study.memory))

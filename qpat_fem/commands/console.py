@@ -3,7 +3,7 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import rich.console
@@ -17,6 +17,19 @@ _HOLD = 5.0
 _PAUSE = 2.0
 
 type Advance = Callable[[str, float | None], None]
+
+
+def describe_losses(energy: Sequence[Mapping[str, float]]) -> str:
+    """What became of the beams of some images; nothing if they have none."""
+    emitted, missed, reflected = (
+        sum(image.get(key, 0) for image in energy) for key in ("emitted", "missed", "reflected")
+    )
+    if not emitted:
+        return ""
+    return (
+        f"Of the beams' energy, {missed / emitted:.1%} misses the body and "
+        f"{reflected / emitted:.1%} is reflected."
+    )
 
 
 class Console:

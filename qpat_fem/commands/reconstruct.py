@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qpat_fem.base.errors import ConvergenceError, InputError
-from qpat_fem.commands.console import Console
+from qpat_fem.commands.console import Console, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
 from qpat_fem.files.case.keys import Case
@@ -55,6 +55,8 @@ def reconstruct(
         )
         if doubt := doubt_of_result(study.tissue, result):
             console.warn(f"{path}: {doubt}")
+        if losses := describe_losses(result.energy):
+            console.say(losses)
         if study.options.get("fit_scale"):
             console.say(f"The data are {result.scale:.6g} times the pressure.")
         for reason, count in result.undetermined.items():
@@ -92,7 +94,8 @@ def solve(
             def callback(iterate: Iterate) -> bool:
                 checkpoints.offer(iterate)
                 misfit = f", misfit {iterate.misfit[-1]:.4g}" if iterate.misfit else ""
-                advance(f"iteration {iterate.iteration}{misfit}", None)
+                finer = ", on a refined mesh" * bool(iterate.refinements)
+                advance(f"iteration {iterate.iteration}{misfit}{finer}", None)
                 return stopping()
 
             try:

@@ -14,10 +14,9 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError
+from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError, about
 from qpat_fem.base.parallel import Comm
 from qpat_fem.commands.console import Console
-from qpat_fem.files.reading import about
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 #: Seconds that a rank which has met an error waits for the others to meet it too.

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from qpat_fem.commands.console import Console
+from qpat_fem.commands.console import Console, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
-from qpat_fem.experiment import Simulation
 from qpat_fem.files.case.parsing import read_case
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.writing import write_claimed
+from qpat_fem.forward.simulation import Simulation
 
 
 def simulate(
@@ -24,6 +24,8 @@ def simulate(
         record = write_claimed(result, output, study.grid, case.output.formats, study.provenance)
         if record is not None:
             (output / CHECKPOINT).unlink(missing_ok=True)
+        if losses := describe_losses(result.energy):
+            console.say(losses)
         entered, absorbed = (sum(x[key] for x in result.energy) for key in ("input", "absorbed"))
         console.say(
             f"Simulated {len(result.energy)} image(s) in {result.seconds:.1f} s; "

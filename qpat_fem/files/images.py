@@ -80,6 +80,9 @@ def read_image(
     wavelength: float | None = None,
     decimal: str | None = None,
     check_size: bool = True,
+    thickness: float | None = None,
+    blur: ArrayLike | None = None,
+    deviation: ArrayLike | None = None,
 ) -> Image:
     """Read one image from NumPy, MATLAB, HDF5 (also SIMPA's and PATATO's), NIfTI, TIFF or CSV.
 
@@ -97,6 +100,8 @@ def read_image(
         wavelength: which to take, in nm, from a file that states its wavelengths.
         decimal: the decimal mark of a text file in which it is ambiguous.
         check_size: whether to refuse an image that looks a unit off in size, or transposed.
+        thickness, blur, deviation: as for an Image, with axes (x, y[, z]), but in the file's units:
+            ``file_unit`` and ``scale`` apply to them.
     """
     layout = Layout(
         key=key,
@@ -108,7 +113,7 @@ def read_image(
         scale=scale,
         decimal=decimal,
     )
-    stack = read_stack(Path(path), layout, domain.length_unit, domain.dim)
+    stack = read_stack(Path(path), layout, domain.length_unit, image_dim(domain))
     with reading(Path(path), "an image"):
         if wavelength is None and len(stack.images) > 1:
             raise InputError(
@@ -118,7 +123,29 @@ def read_image(
         image = stack.images[0] if wavelength is None else stack.at([wavelength])[0]
         if check_size:
             check_place(image, domain)
-    return image
+        scaled = None if deviation is None else abs(scale) * np.asarray(deviation, float)
+        return as_data(image, file_unit, domain.length_unit, thickness, blur, scaled)
+
+
+def as_data(
+    image: Image,
+    file_unit: str | None,
+    length_unit: str,
+    thickness: float | None,
+    blur: ArrayLike | None,
+    deviation: ArrayLike | None,
+) -> Image:
+    """An image with what a user says of its instrument. Lengths are in the ``file_unit``."""
+    factor = centimetres(file_unit or length_unit) / centimetres(length_unit)
+    place = image.place() | ({} if thickness is None else {"thickness": factor * thickness})
+    if blur is not None and np.ndim(blur) < 2:
+        blur = factor * np.asarray(blur, float)
+    return Image(image.values, **place, blur=blur, deviation=deviation)
+
+
+def image_dim(domain: Domain) -> int | None:
+    """The ``dim`` for `read_stack`: for the body of a slice, a volume of one layer is 2D."""
+    return domain.dim if domain.section is None else None
 
 
 def read_stack(
@@ -148,13 +175,15 @@ def read_stack(
         flat = _flat_axis(values.shape[1:], index, dim)
         if flat is not None:
             values = values.squeeze(flat + 1)
-        if dim not in (None, values.ndim - 1):
+        if dim is not None and values.ndim - 1 > dim:
             raise InputError(
                 f"the image is {values.ndim - 1}D, of shape {values.shape[1:]}, but the mesh is "
                 f'{dim}D. Name a wavelength axis, as in axes = ["wavelength", "x", "y"], or take a '
                 "slice, as in index = { z = 0 }."
             )
         place = _place(raster, layout, length_unit, values.ndim - 1, flat, path)
+        if raster.thickness is not None and raster.centimetres and dim != 2:
+            place["thickness"] = raster.thickness * raster.centimetres / centimetres(length_unit)
         images = [Image(layout.scale * part.astype(float), **place) for part in values]
         if any(np.isnan(image.values).all() for image in images):
             raise InputError("every pixel is NaN, which means not measured.")
@@ -164,7 +193,8 @@ def read_stack(
 def check_place(image: Image, domain: Domain) -> None:
     """Refuse an image whose size tells of a wrong unit or of swapped axes."""
     low, high = image.grid.bounds()
-    ratios = (high - low) / (domain.high - domain.low)
+    start, end = domain.low[: len(low)], domain.high[: len(low)]
+    ratios = (high - low) / (end - start)
     where, escape = extents(domain, image.grid), "If it is right as it is, set check_size = false."
     if ratios.max() < 0.15 or (ratios.max() > 7 and ratios.min() > 3):
         ratio = ratios.max() if ratios.max() < 1 else np.sqrt(ratios.max() * ratios.min())
@@ -173,13 +203,13 @@ def check_place(image: Image, domain: Domain) -> None:
             f"the image is about a factor of {factor} {size} than the mesh: {where}. Check the "
             f"unit of its spacing, which file_unit can state, and the length_unit. {escape}"
         )
-    if (low >= domain.high).any() or (high <= domain.low).any():
+    if (low >= end).any() or (high <= start).any():
         raise InputError(f"the image misses the mesh: {where}. Check its origin and spacing.")
-    alike = np.allclose(np.sort(high - low), np.sort(domain.high - domain.low), rtol=0.01, atol=0)
+    alike = np.allclose(np.sort(high - low), np.sort(end - start), rtol=0.01, atol=0)
     if alike and ratios.min() < 0.97:
         raise InputError(
             f"the image's axes seem swapped: {where}. State their order, as in "
-            f'axes = "{"zyx"[-domain.dim :]}". {escape}'
+            f'axes = "{"zyx"[-len(low) :]}". {escape}'
         )
 
 
@@ -220,6 +250,7 @@ def _own_raster(contents: containers.Contents, key: str | None) -> Raster | None
         contents["origin"]().ravel(),
         centimetres(str(contents["length_unit"]().item())),
         contents["wavelengths"]().ravel() if leading and "wavelengths" in contents else None,
+        float(contents["slab_thickness"]().item()) if "slab_thickness" in contents else None,
     )
 
 
@@ -270,6 +301,11 @@ def _words(axes: str | Sequence[str]) -> tuple[str, ...]:
     if len(set(names)) < len(names) or len(set(names) & set(_SPACE)) < 2:
         raise InputError(f"axes must name two or three of x, y and z, each once, not {axes!r}.")
     return tuple(words)
+
+
+def spatial_axes(axes: str | Sequence[str]) -> list[str]:
+    """Of an array's axes, those that are x, y or z."""
+    return [word for word in _words(axes) if word.lstrip("-") in _SPACE]
 
 
 def _within(position: int, count: int, name: str) -> int:

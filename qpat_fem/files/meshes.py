@@ -12,7 +12,7 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files import images
 from qpat_fem.files.formats import containers, node_arrays
@@ -20,7 +20,9 @@ from qpat_fem.files.formats.gmsh import read_gmsh
 from qpat_fem.files.formats.netgen import read_netgen
 from qpat_fem.files.formats.raw_mesh import Block, RawMesh, clean
 from qpat_fem.files.formats.xdmf import read_xdmf
-from qpat_fem.files.reading import PathLike, about, reading, suffix
+from qpat_fem.files.reading import PathLike, reading, suffix
+from qpat_fem.meshing.extrusion import extrude
+from qpat_fem.meshing.shapes import edge_length
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
@@ -63,6 +65,8 @@ class MeshFile:
     labels: str | None = None
     region_names: Mapping[str, int] = field(default_factory=dict)
     boundary_names: Mapping[str, int] = field(default_factory=dict)
+    cell_size: float | str | None = None
+    length: float | None = None
     #: Its ``file_unit`` holds for every format, the rest for a label image.
     layout: images.Layout = field(default_factory=images.Layout)
 
@@ -78,6 +82,8 @@ def read_domain(
     labels: str | None = None,
     region_names: Mapping[str, int] | None = None,
     boundary_names: Mapping[str, int] | None = None,
+    cell_size: float | str | None = None,
+    length: float | None = None,
     comm: Comm = MPI.COMM_WORLD,
     groups: int = 1,
     **image: Any,
@@ -95,6 +101,9 @@ def read_domain(
         first_index: 0 or 1, the number of the first node. By default it is found out.
         labels: the cell field that holds the region numbers, if its name is unusual.
         region_names, boundary_names: names for the file's numbers.
+        cell_size: mesh a label image's smooth outlines, with edges of this length at the surface,
+            or "auto". Without it, each pixel is cut up.
+        length: take a 2D mesh as the plane z = 0 of a body this long, as `extrude` does.
         comm, groups: the ranks, and in how many groups they each hold the whole mesh.
         image: for a label image, ``key``, ``axes``, ``index``, ``spacing`` and ``origin`` as in
             `read_image`. Its pixels that are 0 or NaN lie outside the tissue.
@@ -107,29 +116,44 @@ def read_domain(
         labels=labels,
         region_names=region_names or {},
         boundary_names=boundary_names or {},
+        cell_size=cell_size,
+        length=length,
         layout=images.Layout(file_unit=file_unit, **image),
     )
-    with collectively(comm):
-        arrays = read_mesh(file, length_unit)
+    arrays = read_mesh(file, length_unit, comm)
     with about(path):
-        return Domain.from_arrays(arrays, length_unit=length_unit, comm=comm, groups=groups)
+        domain = Domain.from_arrays(arrays, length_unit=length_unit, comm=comm, groups=groups)
+        return domain if length is None else extrude(domain, length)
 
 
-def read_mesh(file: MeshFile, length_unit: str, admit: Admission = lambda *_: None) -> MeshArrays:
-    """The whole mesh in ``length_unit``, on the calling rank."""
+def read_mesh(
+    file: MeshFile, length_unit: str, comm: Comm, admit: Admission = lambda *_: None
+) -> MeshArrays:
+    """The whole mesh in ``length_unit`` on every rank. ``length`` is not applied yet."""
+    # One rank runs the mesher, so that all have the same mesh whatever their processors.
+    alone = file.cell_size is not None
+    with collectively(comm):
+        arrays = None if alone and comm.rank else _read_whole(file, length_unit, admit)
+    return comm.bcast(arrays) if alone else arrays  # type: ignore[return-value]
+
+
+def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArrays:
     factor = centimetres(file.layout.file_unit or length_unit) / centimetres(length_unit)
     with reading(file.path, "a mesh"):
         # meshio prints remarks of its own, on every rank.
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             raw = _read_raw(file)
         if raw is None:
-            stack = images.read_stack(file.path, file.layout, length_unit, None)
-            arrays = _mesh_pixels(stack.images[0], admit)
+            image = images.read_stack(file.path, file.layout, length_unit, None).images[0]
+            if file.cell_size is None:
+                arrays = _mesh_pixels(image, admit)
+            else:
+                arrays = _mesh_outlines(image, file.cell_size, length_unit, file.length is not None)
         else:
-            if replace(file.layout, file_unit=None) != images.Layout():
+            if replace(file.layout, file_unit=None) != images.Layout() or file.cell_size:
                 raise InputError(
-                    "key, axes, index, spacing and origin describe a label image, but this is a "
-                    "mesh. Remove them; file_unit states the unit of its coordinates."
+                    "key, axes, index, spacing, origin and cell_size describe a label image, but "
+                    "this is a mesh. Remove them; file_unit states the unit of its coordinates."
                 )
             arrays = clean(replace(raw, points=np.asarray(raw.points, float) * factor), file.labels)
             admit(len(arrays.cells), arrays.points.shape[1])
@@ -166,6 +190,16 @@ def _read_raw(file: MeshFile) -> RawMesh | None:
                 "nodes and elements, or give a label image's key and spacing."
             )
     return None
+
+
+def _mesh_outlines(
+    image: Image, cell_size: float | str, length_unit: str, is_slice: bool
+) -> MeshArrays:
+    from qpat_fem.meshing.outlines import mesh_labels  # Loads the mesher's libraries.
+
+    volume = np.count_nonzero(np.nan_to_num(image.values)) * image.grid.volume
+    size = edge_length(cell_size, volume, image.values.ndim, length_unit, is_slice=is_slice)
+    return mesh_labels(image, size)
 
 
 def _mesh_pixels(image: Image, admit: Admission) -> MeshArrays:

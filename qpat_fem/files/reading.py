@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qpat_fem.base.errors import InputError, unknown_name
+from qpat_fem.base.errors import InputError, about, unknown_name
 
 type PathLike = str | os.PathLike[str]
 
@@ -18,17 +18,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-@contextmanager
-def about(place: object) -> Iterator[None]:
-    """Start the message of an InputError from the block with a file or a key."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{place}: "):
-            raise
-        raise InputError(f"{place}: {error}") from None
 
 
 @contextmanager

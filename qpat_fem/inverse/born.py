@@ -115,6 +115,17 @@ def _efficiency(unknowns: Unknowns, x: Floats) -> Floats:
     return np.where(outside, 1, ratio.clip(min=_SMALLEST_FACTOR))
 
 
+def in_bands(tissue: Tissue) -> Tissue:
+    """The same tissue, with one absorber for each wavelength in place of its own."""
+    absorption = tissue.optics().absorption
+    bands = {
+        f"absorption {at + 1}": Term("absorption", np.eye(len(absorption))[at], values)
+        for at, values in enumerate(absorption)
+    }
+    others = {name: x for name, x in tissue.terms.items() if x.coefficient != "absorption"}
+    return replace(tissue, terms=others | bands)
+
+
 class Unmixing:
     """The paper's multi-spectral Born method: one absorption per wavelength, unmixed afterwards.
 
@@ -126,18 +137,13 @@ class Unmixing:
         self._original, self._wanted = tissue, names
         self._absorbers = [name for name in names if tissue.terms[name].coefficient == "absorption"]
         self._start = tissue.optics().absorption
-        self._bands = {
-            f"absorption {number}": Term("absorption", spectrum, values)
-            for number, (spectrum, values) in enumerate(
-                zip(np.eye(len(self._start)), self._start, strict=True), 1
-            )
-        }
-        others = {name: x for name, x in tissue.terms.items() if x.coefficient != "absorption"}
-        self.tissue = replace(tissue, terms=others | self._bands)
-        self.names = [*self._bands, *(name for name in names if name in others)]
+        self.tissue = in_bands(tissue)
+        self._bands = [name for name in self.tissue.terms if name not in tissue.terms]
+        others = [name for name in names if name not in self._absorbers]
+        self.names = [*self._bands, *others]
 
     def unmix(self, fields: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Least squares in each cell for the absorbers that explain the change of absorption."""
+        """Least squares at each site for the absorbers that explain the change of absorption."""
         terms = [self._original.terms[name] for name in self._absorbers]
         change = np.array([fields[band] for band in self._bands]) - self._start
         amounts = np.linalg.lstsq(np.column_stack([x.spectrum for x in terms]), change)[0]

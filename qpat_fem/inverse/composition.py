@@ -25,7 +25,7 @@ class Composition:
         self._shares = amounts / amounts.sum(axis=1, keepdims=True)
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
-        """y, and its derivative with the shape (cells, fields of y, fields of x)."""
+        """y, and its derivative with the shape (sites, fields of y, fields of x)."""
         y, slopes = x.copy(), np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
         if len(mixed := self._mixed):
             factors = np.exp(x[:, mixed])

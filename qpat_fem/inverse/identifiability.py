@@ -6,22 +6,20 @@ import numpy as np
 
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import anywhere, largest
-from qpat_fem.experiment import Experiment
+from qpat_fem.forward.experiment import Experiment
 from qpat_fem.model.tissue import Tissue
 
 # Spectra closer to dependence than this would amplify any error a million times.
 _DEPENDENT = 1e-6
 
 
-def check_names(tissue: Tissue, unknowns: Sequence[str]) -> tuple[str, ...]:
-    """The unknowns, if each is a field of the tissue."""
-    names = (unknowns,) if isinstance(unknowns, str) else tuple(unknowns)
+def check_names(tissue: Tissue, names: Sequence[str]) -> None:
+    """Each unknown must be a field of the tissue."""
     for name in names:
         if name not in tissue.terms:
             raise unknown_name("entry of unknowns", name, tissue.terms)
     if not names or len(set(names)) < len(names):
         raise InputError(f"unknowns must name at least one field, and each once: {list(names)}.")
-    return names
 
 
 def check_spectra(tissue: Tissue, names: Sequence[str]) -> None:

@@ -1,6 +1,6 @@
 """Set up and run the nonlinear, Born and Rytov methods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,78 +8,113 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, total
-from qpat_fem.experiment import Experiment, ForwardModel
+from qpat_fem.forward.experiment import Experiment
+from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.inverse import born, identifiability
-from qpat_fem.inverse.fits import Fit, Jacobian, LinearFit, NonlinearFit
+from qpat_fem.inverse.adaptation import adapted
+from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.pixels import PixelBasis
+from qpat_fem.inverse.bases.priors import PRIORS
+from qpat_fem.inverse.chain import Chain
+from qpat_fem.inverse.fits import Fit, LinearFit, NonlinearFit
 from qpat_fem.inverse.information import information
 from qpat_fem.inverse.measurement import Measurement
-from qpat_fem.inverse.misfit import Misfit
+from qpat_fem.inverse.noise import Noise
 from qpat_fem.inverse.objective import Objective
 from qpat_fem.inverse.optimisers import OPTIMISERS
 from qpat_fem.inverse.options import Options
-from qpat_fem.inverse.priors import PRIORS
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.result import Iterate
 from qpat_fem.inverse.unknowns import Unknowns
+from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
+from qpat_fem.transport.resolution import warn_if_coarse
+
+# The first solve sets the data's weights and scale, before their noise is known.
+_FIRST_TOLERANCE = 1e-8
 
 
 class Inversion:
-    """One reconstruction. ``progress`` tells afterwards how it ended."""
+    """One reconstruction, in rounds between which the light's mesh may be refined.
+
+    ``tissue`` is the ``start`` on the sites of the basis. ``progress`` tells afterwards how the run
+    ended.
+    """
 
     def __init__(
         self,
         experiment: Experiment,
+        start: Medium,
+        basis: Basis,
         tissue: Tissue,
         measurement: Measurement,
         options: Options,
         callback: Callable[[Iterate], Any] | None,
     ) -> None:
-        self._options, self._callback, self._domain = options, callback, experiment.domain
-        self._unmixing = None
+        self._experiment, self._start, self._basis = experiment, start, basis
+        self._measurement, self._options, self._callback = measurement, options, callback
         names = options.unknowns
         identifiability.check_data(experiment, tissue, names)
-        asked = self._choose(tissue, names)
-        self._start = dict(zip(names, asked.start.T, strict=True))
-        self._limits = asked.limits(options.bounds)
-        self._unknowns = asked
+        self._asked = self._unknowns = self._choose(tissue, names)
+        self._limits = self._asked.limits(options.bounds or {})
+        self._unmixing = None
         chromophores = any(name != tissue.terms[name].coefficient for name in names)
         if options.method == "born" and chromophores and experiment.shape[1] > 1:
-            self._unmixing = born.Unmixing(asked.tissue, names)
+            self._unmixing = born.Unmixing(self._asked.tissue, names)
             identifiability.check_data(experiment, self._unmixing.tissue, self._unmixing.names)
             self._unknowns = self._choose(self._unmixing.tissue, self._unmixing.names)
-        self.fit = self._fit(experiment, measurement)
+        self.fit = self._fit(self._chain(None))
         self._objective = self._regularised()
         self.progress = Progress(self.fit, options.tolerance, options.max_iterations, self._report)
 
     def run(self, resume: Iterate | None) -> Iterate:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
-        options, unknowns, progress = self._options, self._unknowns, self.progress
-        z: Floats = np.zeros(unknowns.size)
+        z: Floats = np.zeros(self._unknowns.size)
         if resume is not None:
-            z = self._variables(resume)
-            progress.iteration, progress.misfit = resume.iteration, list(resume.misfit)
+            z, mesh = self._variables(resume), self._mesh
+            self.progress.iteration, self.progress.misfit = resume.iteration, list(resume.misfit)
+            for marked in resume.refinements:
+                mesh = mesh.refined(np.asarray(marked))
+            self._move_to(mesh)
+        while True:
+            self._minimise(z, fresh=resume is None)
+            last = self._iterate(z)
+            if not isinstance(self._basis, PixelBasis) or self.progress.must_end:
+                return last
+            mesh = adapted(self._mesh, self._basis, self._asked.tissue.with_values(last.fields))
+            if mesh is self._mesh or not self.progress.next_round():
+                return last
+            self._move_to(mesh)
+
+    def warn_if_coarse(self) -> None:
+        """Warn if the light's last mesh is too coarse for what was found."""
+        jacobian = self.fit.jacobian
+        absorption, scattering = jacobian.coefficients.value.values
+        fluence = jacobian.fluence.value.values
+        warn_if_coarse(self._mesh.domain, absorption, scattering, self._phase, fluence)
+
+    def _minimise(self, z: Floats, *, fresh: bool) -> None:
+        """Overwrite z by the minimiser on the present mesh."""
+        options, unknowns, progress = self._options, self._unknowns, self.progress
+        petsc_options = options.petsc_options or {}
         if options.method != "nonlinear":
             born.solve_normal_equations(
-                self._objective, z, progress, options.petsc_options, two_step=options.two_step
+                self._objective, z, progress, petsc_options, two_step=options.two_step
             )
-            return self._iterate(z)
+            return
         low, high = map(unknowns.nearest, self._limits)
-        if unknowns.names == ("gruneisen",) and not unknowns.fit_scale and resume is None:
-            z = self._closed_form().clip(low, high)
+        if unknowns.names == ("gruneisen",) and not unknowns.fit_scale and fresh:
+            z[:] = self._closed_form().clip(low, high)
             if not options.per_region and not any(self.weights.values()):
                 progress.record(z, self._objective.evaluate(z)[0], stepped=False)
                 progress.converged = True
-                return self._iterate(z)
-        OPTIMISERS[options.optimiser](
-            self._objective, z, (low, high), progress, options.petsc_options
-        )
-        return self._iterate(z)
+                return
+        OPTIMISERS[options.optimiser](self._objective, z, (low, high), progress, petsc_options)
 
-    def _choose(self, tissue: Tissue, names: Any) -> Unknowns:
+    def _choose(self, tissue: Tissue, names: Sequence[str]) -> Unknowns:
         options = self._options
         return Unknowns(
-            self._domain,
+            self._basis,
             tissue,
             names,
             per_region=options.per_region,
@@ -87,32 +122,47 @@ class Inversion:
             fit_scale=options.fit_scale,
         )
 
-    def _fit(self, experiment: Experiment, measurement: Measurement) -> Fit:
-        options, unknowns = self._options, self._unknowns
-        model = ForwardModel.of(experiment, unknowns.tissue)
-        fields = unknowns.fields(np.ones_like(unknowns.start))
-        jacobian = Jacobian(model, measurement, unknowns, fields, 1.0, 1e-8)
+    def _chain(self, mesh: LightMesh | None) -> Chain:
+        """Half of the body will do only for unknowns that are the same all along z."""
+        planar = self._basis.dim < self._basis.body.dim
+        transport, tissue = self._experiment.discretise(self._start, may_fold=planar, mesh=mesh)
+        self._mesh, self._phase = transport.mesh, tissue.phase
+        if self._unmixing is not None:
+            tissue = born.in_bands(tissue)
+        return Chain.joining(self._unknowns, transport, tissue, self._measurement.instrument)
+
+    def _move_to(self, mesh: LightMesh) -> None:
+        if mesh is not self._mesh:
+            self.fit.use(self._chain(mesh))
+            self._objective.forget()
+
+    def _fit(self, chain: Chain) -> Fit:
+        options, unknowns, measurement = self._options, self._unknowns, self._measurement
+        origin = unknowns.expand(np.zeros(unknowns.size))
+        jacobian = chain.at(origin, _FIRST_TOLERANCE)
         if options.fit_scale:
-            sums = [x[measurement.measured].sum() for x in (measurement.values, jacobian.predicted)]
-            jacobian.scale = float(abs(np.divide(*total(self._domain.comm, sums))))
-        misfit = Misfit(
-            measurement, jacobian.predicted, options.misfit, options.noise, options.noise_floor
+            sums = [
+                x[measurement.measured].sum() for x in (measurement.values, jacobian.value.values)
+            ]
+            unknowns.start[:, -1] = abs(np.divide(*total(measurement.comm, sums)))
+            jacobian = chain.at(origin, _FIRST_TOLERANCE, jacobian)
+        noise = Noise(
+            measurement, jacobian.value, options.misfit, options.noise, options.noise_floor
         )
-        if misfit.count == 0:
+        if noise.count == 0:
             raise InputError("the starting medium gives no pressure where there are data.")
         if options.method == "nonlinear":
-            return NonlinearFit(model, model.rough(), jacobian, misfit)
-        return LinearFit(
-            model, model.rough(), jacobian, misfit, logarithmic=options.method == "rytov"
-        )
+            return NonlinearFit(jacobian, noise)
+        return LinearFit(jacobian, noise, logarithmic=options.method == "rytov")
 
     def _regularised(self) -> Objective:
         options, unknowns, kind = self._options, self._unknowns, PRIORS[self._options.prior]
         known = information(self.fit)
         inflation = self.fit.inflation
         typical = np.sqrt(known.alone * known.jointly)
-        automatic = inflation * kind.automatic(self._domain, typical / inflation)
+        automatic = inflation * kind.automatic(self._basis, typical / inflation)
         exact = unknowns.names == ("gruneisen",) and options.noise == 0
+        exact &= not anywhere(self._measurement.comm, self._measurement.deviations)
         if options.prior == "none" or options.per_region or exact:
             automatic[:] = 0
         given = {} if options.prior == "none" else options.weights
@@ -121,55 +171,54 @@ class Inversion:
             for name, x in zip(unknowns.names, automatic, strict=True)
         }
         weights = np.pad(list(self.weights.values()), (0, int(unknowns.fit_scale)))
-        return Objective(self.fit, kind(self._domain, weights, known), known)
+        return Objective(self.fit, kind(self._basis, weights, known), known)
 
     def _closed_form(self) -> Floats:
-        """The pressure is linear in Υ, so each cell's least-squares value is a ratio of sums."""
-        fit, measurement = self.fit, self.fit.jacobian.measurement
-        weights = fit.slope**2 * fit.jacobian.predicted
+        """The pressure is linear in Υ, so each site's least-squares value is a ratio of sums."""
+        jacobian, predicted = self.fit.jacobian, self.fit.jacobian.value.values
+        weights = self.fit.noise.weights(jacobian.value) ** 2 * predicted
         above, below = (
-            measurement.transpose(weights * x).sum(axis=(0, 1, 3))
-            for x in (measurement.values, fit.jacobian.predicted)
+            jacobian.on_sites(weights * x) for x in (self._measurement.values, predicted)
         )
         ratio = np.divide(above, below, out=np.ones(len(above)), where=below > 0)
-        return self._unknowns.nearest(np.log(ratio.clip(min=1e-300))[:, None])
+        return self._unknowns.nearest(jacobian.x.values + np.log(ratio.clip(min=1e-300))[:, None])
 
     def _iterate(self, z: Floats) -> Iterate:
-        unknowns = self._unknowns
-        x = unknowns.expand(z)
-        factors = (
-            born.born_factors(unknowns, x)
-            if self._options.method == "born"
-            else np.exp(x.clip(-30, 30))
+        unknowns, asked, progress = self._unknowns, self._asked, self.progress
+        x = unknowns.expand(z).values
+        is_born = self._options.method == "born"
+        values = unknowns.start * (
+            born.born_factors(unknowns, x) if is_born else np.exp(x.clip(-30, 30))
         )
-        fields = unknowns.fields(factors)
+        fields = dict(zip(unknowns.names, values.T, strict=False))
         if self._unmixing is not None:
             fields = self._unmixing.unmix(fields)
-        low, high = np.exp(self._limits)
-        fields = {
-            name: values.clip(self._start[name] * low[:, k], self._start[name] * high[:, k])
-            for k, (name, values) in enumerate(fields.items())
-        }
-        scale = self.fit.start_scale * (factors[0, -1] if unknowns.fit_scale else 1)
-        progress = self.progress
+        low, high = asked.start * np.exp(self._limits)
         return Iterate(
-            progress.iteration, fields, float(scale), self.weights, list(progress.misfit)
+            progress.iteration,
+            {name: fields[name].clip(low[:, k], high[:, k]) for k, name in enumerate(asked.names)},
+            self._basis.rows.ids,
+            float(values[0, -1]) if unknowns.fit_scale else 1.0,
+            self.weights,
+            list(progress.misfit),
+            [marked.tolist() for marked in self._mesh.refinements],
         )
 
     def _variables(self, iterate: Iterate) -> Floats:
         """The z of an iterate."""
-        fields: Mapping[str, Floats] = iterate.fields
-        if set(fields) != set(self._options.unknowns):
+        if set(iterate.fields) != set(self._options.unknowns):
             raise InputError(
-                f"cannot resume a reconstruction of {', '.join(fields)} with other unknowns."
+                f"cannot resume a reconstruction of {', '.join(iterate.fields)} with other "
+                "unknowns."
             )
+        fields: Mapping[str, Floats] = iterate.on(self._basis.rows)
         if self._unmixing is not None:
             fields = self._unmixing.mix(fields)
-        x = self._unknowns.logarithms(fields, iterate.scale / self.fit.start_scale)
+        x = self._unknowns.logarithms(fields, iterate.scale)
         if self._options.method == "born":
             x = born.born_variables(self._unknowns, np.exp(x))
         return self._unknowns.nearest(x)
 
     def _report(self, z: Floats) -> bool:
         stop = self._callback is not None and self._callback(self._iterate(z)) is True
-        return anywhere(self._domain.world, stop)
+        return anywhere(self._basis.body.world, stop)

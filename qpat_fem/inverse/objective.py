@@ -9,11 +9,10 @@ from petsc4py import PETSc
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.parallel import offset, total
+from qpat_fem.base.parallel import total
+from qpat_fem.inverse.bases.priors import Information, Prior
 from qpat_fem.inverse.composition import Composition
 from qpat_fem.inverse.fits import Fit, LinearFit
-from qpat_fem.inverse.information import Information
-from qpat_fem.inverse.priors import Prior
 
 # Variables up to which the preconditioner is factorised, on every rank.
 _FACTORISED = {2: 400_000, 3: 40_000}
@@ -23,34 +22,34 @@ class Objective:
     """Φ(z).
 
     The preconditioner is the sparse part of the Gauss-Newton Hessian: the prior, the data's
-    dependence on each cell's own values, and a mass matrix that stands in for what reaches the data
-    through the light. It holds the cell volumes, so iteration counts do not depend on the mesh, and
-    it knows that the data fix the product Υ σa far better than its factors.
+    dependence on each site's own values, and a mass matrix that stands in for what reaches the data
+    through the light. It holds the sites' volumes, so iteration counts do not depend on the mesh,
+    and it knows that the data fix the product Υ σa far better than its factors.
     """
 
     def __init__(self, fit: Fit, prior: Prior, information: Information) -> None:
         self.fit, self.unknowns, self._prior = fit, fit.unknowns, prior
-        self._cells = cells = fit.model.domain.cells
-        self.comm, width = cells.comm, self.unknowns.width
-        self._across = np.where(
-            cells.neighbours < 0, np.arange(len(cells))[:, None], cells.neighbours
-        )
+        self._basis = basis = fit.unknowns.basis
+        self.comm, width = basis.rows.comm, self.unknowns.width
         indirect = np.pad(information.indirect, (0, int(self.unknowns.fit_scale)))
-        self._shift = (cells.volumes * information.relative)[:, None, None] * indirect
-        first = offset(self.comm, len(cells)) * width
-        numbers = first + np.arange(len(cells) * width).reshape(-1, width)
-        square, rows = (numbers.size,) * 2, numbers[:, :, None]
-        self._block_pattern = petsc.Pattern(self.comm, square, rows, numbers[:, None])
-        stencil = np.concatenate([numbers[:, None], cells.halo.extend(numbers)[self._across]], 1)
-        self._prior_pattern = petsc.Pattern(self.comm, square, numbers[:, None], stencil)
+        self._shift = (basis.volumes * information.relative)[:, None, None] * indirect
+        numbers = basis.rows.own_positions()[:, None] * width + np.arange(width)
+        square = (numbers.size,) * 2
+        self._block_pattern = petsc.Pattern(
+            self.comm, square, numbers[:, :, None], numbers[:, None]
+        )
+        # For each face and field the four entries of its two sites, and then the diagonal.
+        ends = basis.faces.pairs.T[:, :, None] * width + np.arange(width)
+        places = (np.append(ends[list(x)], numbers) for x in ((0, 1, 0, 1), (0, 1, 1, 0)))
+        self._prior_pattern = petsc.Pattern(self.comm, square, *places)
         self._composition = Composition(self.unknowns, linear=isinstance(fit, LinearFit))
-        self._sketches = sketches = fit.jacobian.measurement.sketches()
-        data = [x.rows * len(sketches) + image for image, x in enumerate(sketches.values())]
+        self._likenesses = likenesses = fit.jacobian.chain.instrument.likenesses
+        data = [x.data * len(likenesses) + image for image, x in enumerate(likenesses.values())]
         self._local_pattern = petsc.Pattern(
             self.comm,
-            (len(cells) * len(sketches), numbers.size),
+            (len(basis.rows) * len(likenesses), numbers.size),
             np.concatenate(data)[:, None],
-            np.concatenate([numbers[x.cells] for x in sketches.values()]),
+            np.concatenate([numbers[x.sites] for x in likenesses.values()]),
         )
         self._regulariser = PETSc.Mat()
         self._evaluated: tuple[Floats, float, Floats] | None = None
@@ -58,14 +57,19 @@ class Objective:
     def evaluate(self, z: Floats) -> tuple[float, Floats]:
         """The value and its gradient. Asking again for the last z costs nothing."""
         if self._evaluated is None or total(self.comm, np.count_nonzero(z != self._evaluated[0])):
-            x = self.unknowns.expand(z)
+            x, faces, mass = self.unknowns.expand(z), self._basis.faces, self._prior.mass
             value, gradient = self.fit.evaluate(x)
-            y, chain = self._composition(x)
-            penalty, slopes = self._prior.penalty(self._jumps(y))
-            value += total(self.comm, penalty.sum() + np.vdot(self._prior.mass, y**2)) / 2
-            gradient += np.einsum("ck,ckl->cl", slopes.sum(axis=1) + self._prior.mass * y, chain)
-            self._evaluated = z.copy(), float(value), self.unknowns.collect(gradient)
+            y, chain = self._composition(x.values)
+            penalty, slopes = self._prior.penalty(faces.jumps(y))
+            value += total(self.comm, penalty.sum() + np.vdot(mass, y**2) / 2)
+            of_prior = np.einsum("ck,ckl->cl", faces.transpose(slopes) + mass * y, chain)
+            gathered = self.unknowns.collect(gradient.values + of_prior)
+            self._evaluated = z.copy(), float(value), gathered
         return self._evaluated[1:]
+
+    def forget(self) -> None:
+        """Drop the last value, since the fit has changed."""
+        self._evaluated = None
 
     def linearise(self, z: Floats, *, newton: bool, gain: float = 0.0) -> PETSc.Mat:
         """Fix the Hessian at z, and return its sparse part.
@@ -81,7 +85,7 @@ class Objective:
         whole = local.transposeMatMult(local)
         for part in (shift, self._regulariser):
             whole.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        sparse = whole.ptap(self.unknowns.expansion)
+        sparse = whole.ptap(self.unknowns.expansion.matrix)
         for matrix in (shift, local, whole):
             matrix.destroy()
         sparse.setOption(PETSc.Mat.Option.SPD, True)
@@ -90,8 +94,8 @@ class Objective:
     def hessian(self, dz: Floats, out: Floats) -> None:
         """Apply the Hessian that `linearise` fixed."""
         dx = self.unknowns.expand(dz)
-        load = self.fit.normal(dx)
-        vectors = petsc.wrap(self.comm, dx), petsc.wrap(self.comm, load)
+        load = np.ascontiguousarray(self.fit.normal(dx).values)
+        vectors = petsc.wrap(self.comm, dx.values), petsc.wrap(self.comm, load)
         self._regulariser.multAdd(*vectors, vectors[1])
         for vector in vectors:
             vector.destroy()
@@ -109,7 +113,7 @@ class Objective:
 
     def preconditioner_options(self) -> dict[str, Any]:
         """How to invert the sparse part. Every group of ranks must get the same bits from it."""
-        if total(self.comm, self.unknowns.size) > _FACTORISED[self._cells.dim]:
+        if total(self.comm, self.unknowns.size) > _FACTORISED[self._basis.dim]:
             inner = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "bjacobi", "sub_pc_type": "icc"}
             return {"pc_type": "ksp"} | {f"ksp_{key}": value for key, value in inner.items()}
         direct = {
@@ -124,12 +128,12 @@ class Objective:
         }
 
     def _damped_prior(self, z: Floats, newton: bool, gain: float) -> PETSc.Mat:
-        y, chain = self._composition(self.unknowns.expand(z))
-        stiffer = 1 + np.sqrt(2 * gain / self.fit.misfit.count)
-        curvature = stiffer * self._prior.curvature(self._jumps(y), newton=newton)
-        diagonal = curvature.sum(axis=1) + self._prior.mass
-        in_y = self._prior_pattern.matrix(np.concatenate([diagonal[:, None], -curvature], axis=1))
-        slopes, volumes = self._block_pattern.matrix(chain), self._cells.volumes
+        y, chain = self._composition(self.unknowns.expand(z).values)
+        stiffer = 1 + np.sqrt(2 * gain / self.fit.noise.count)
+        curvature = stiffer * self._prior.curvature(self._basis.faces.jumps(y), newton=newton)
+        across = np.multiply.outer([1, 1, -1, -1], curvature)
+        in_y = self._prior_pattern.matrix(np.append(across, self._prior.mass))
+        slopes, volumes = self._block_pattern.matrix(chain), self._basis.volumes
         in_x = in_y.ptap(slopes)
         damping = np.repeat(gain * volumes / total(self.comm, volumes.sum()), self.unknowns.width)
         in_x.setDiagonal(petsc.wrap(self.comm, damping), addv=True)
@@ -139,15 +143,12 @@ class Objective:
 
     def _local_jacobian(self) -> PETSc.Mat:
         """The residuals' derivative if the light stood still."""
-        jacobian = self.fit.jacobian
-        shares, entries = jacobian.shares(), []
-        for image, sketch in self._sketches.items():
-            parts = (sketch.shares * jacobian.light.pressure[image][sketch.cells]).sum(axis=1)
-            entries.append(parts[:, None] * shares[image[1], sketch.cells])
+        jacobian, entries = self.fit.jacobian, []
+        shares = jacobian.chain.pressure.shares(jacobian.fields.value)
+        for image, likeness in self._likenesses.items():
+            parts = (likeness.shares * jacobian.pressure.value.values[image][likeness.sites]).sum(1)
+            entries.append(parts[:, None] * shares[image[1], likeness.sites])
         matrix = self._local_pattern.matrix(np.concatenate(entries))
-        slopes = jacobian.scale * self.fit.slope.reshape(len(entries), -1)
-        matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(slopes.T)))
+        weights = self.fit.noise.weights(jacobian.value).reshape(len(entries), -1)
+        matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(weights.T)))
         return matrix
-
-    def _jumps(self, x: Floats) -> Floats:
-        return x[:, None] - self._cells.halo.extend(x)[self._across]

@@ -1,55 +1,101 @@
-"""The choices of a reconstruction, checked once."""
+"""The choices of a reconstruction, declared and checked once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.inverse.misfit import MISFITS
+from qpat_fem.base.options import fraction, not_negative, option, positive, settle
+from qpat_fem.inverse.bases.choice import BASES
+from qpat_fem.inverse.bases.priors import PRIORS
+from qpat_fem.inverse.noise import MISFITS
 from qpat_fem.inverse.optimisers import OPTIMISERS, PREFIX
-from qpat_fem.inverse.priors import PRIORS
+from qpat_fem.model.fields import Coefficient
 
-METHODS = ("nonlinear", "born", "rytov", "explicit")
-_MARCHING = ("semi-implicit", "euler")
+
+def _relative(noise: float) -> str | None:
+    if noise >= 1:
+        return f"is relative, so 5% is 0.05: for {noise:g}%, write {noise / 100:g}"
+    return not_negative(noise)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `reconstruct` that are plain settings."""
+    """Keywords of `reconstruct`, and the keys of [reconstruct]."""
 
-    unknowns: tuple[str, ...]
-    method: str
-    noise: float
-    noise_floor: float | None
-    prior: str
-    weight: float | Mapping[str, float] | None
-    bounds: Mapping[str, Sequence[float]]
-    per_region: bool
-    misfit: str
-    optimiser: str
-    two_step: bool
-    marching: str
-    fit_scale: bool
-    known_regions: Sequence[str | int]
-    max_iterations: int
-    tolerance: float
-    petsc_options: Mapping[str, Any]
+    unknowns: Sequence[str] = option(
+        'Of "absorption", "scattering", "gruneisen" and the chromophores\' names.'
+    )
+    method: str = option(
+        "The last is for media that do not scatter.",
+        "nonlinear",
+        choices=("nonlinear", "born", "rytov", "explicit"),
+    )
+    basis: str = option(
+        "One value for each cell of the mesh, or for each pixel of the data. With pixels the mesh "
+        "may be coarse, and is refined for the light where absorbers shade themselves.",
+        "cells",
+        choices=BASES,
+    )
+    pixel_size: float | None = option(
+        "Of the unknowns, where the data are no images or have other pixels.", None, rule=positive
+    )
+    per_region: bool = option("One value for each tagged region.", False)
+    known_regions: Sequence[str | int] = option(
+        "Regions in which the unknowns keep their starting values.", ()
+    )
+    bounds: Mapping[str, Sequence[float]] | None = option(
+        "The lowest and the highest value, by name. The highest may be infinite.", None
+    )
+    fit_scale: bool = option("The data are an unknown multiple of the pressure.", False)
+    noise: float = option(
+        "The relative standard deviation of a pixel, or of a cell of other data.",
+        0.0,
+        rule=_relative,
+    )
+    noise_floor: float | None = option(
+        "Its absolute part, in the data's unit. By default it is estimated from negative or "
+        "clipped pixels, unless the image states its deviation.",
+        None,
+        rule=not_negative,
+    )
+    mask: Coefficient | None = option(
+        "1 where the data count and 0 elsewhere. In an image, any value but 0 and NaN counts as 1.",
+        None,
+    )
+    misfit: str = option(
+        "Weighted by the noise, or the plain one of Mamonov and Ren.", "relative", choices=MISFITS
+    )
+    prior: str = option("Total variation, smoothness, or no prior.", "tv", choices=PRIORS)
+    weight: float | Mapping[str, float] | None = option(
+        "Of the prior, for all unknowns or by name. By default it follows from the noise.", None
+    )
+    optimiser: str = option("The first is the faster.", "gauss-newton", choices=OPTIMISERS)
+    two_step: bool = option(
+        "Solve Born's or Rytov's system by Schur elimination, scattering first.", False
+    )
+    marching: str = option(
+        "For explicit layer peeling.", "semi-implicit", choices=("semi-implicit", "euler")
+    )
+    max_iterations: int = option("After which the run counts as failed.", 1000, rule=positive)
+    tolerance: float = option(
+        "The objective's relative gain below which the run has converged.", 1e-4, rule=fraction
+    )
+    petsc_options: Mapping[str, Any] | None = option(
+        'For PETSc, each with the prefix "inverse_", as in "inverse_tao_monitor".', None
+    )
 
     def __post_init__(self) -> None:
-        choices = {"method": METHODS, "prior": PRIORS, "misfit": MISFITS}
-        for name, known in (choices | {"optimiser": OPTIMISERS, "marching": _MARCHING}).items():
-            if getattr(self, name) not in known:
-                raise unknown_name(name, getattr(self, name), known)
-        if not 0 <= self.noise < 1:
-            raise InputError(f"noise is relative, so 5% is 0.05; it cannot be {self.noise}.")
+        settle(self)
+        for name in ("unknowns", "known_regions"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
         for name in self.weights:
             if name not in self.unknowns:
                 raise unknown_name("unknown in weight", name, self.unknowns)
-        if not all(x >= 0 for x in (self.noise_floor or 0, *self.weights.values())):
-            raise InputError("noise_floor and weight must not be negative.")
-        if self.max_iterations < 1 or not 0 < self.tolerance < 1:
-            raise InputError("max_iterations must be positive, and tolerance between 0 and 1.")
-        for key in self.petsc_options:
+        if not all(x >= 0 for x in self.weights.values()):
+            raise InputError("weight must not be negative.")
+        for key in self.petsc_options or ():
             if not key.startswith(PREFIX):
                 raise InputError(f"the option {key!r} must start with {PREFIX!r}.")
         self._check_combinations()
@@ -60,6 +106,15 @@ class Options:
         if self.weight is None or isinstance(self.weight, Mapping):
             return self.weight or {}
         return dict.fromkeys(self.unknowns, self.weight)
+
+    def settings(self) -> dict[str, Any]:
+        """All but the mask, as plain values for a result."""
+        plain = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "mask"}
+        return plain | {
+            "bounds": {name: list(pair) for name, pair in (self.bounds or {}).items()},
+            "known_regions": list(self.known_regions),
+            "petsc_options": dict(self.petsc_options or {}),
+        }
 
     def _check_combinations(self) -> None:
         pair = "scattering" in self.unknowns and len(self.unknowns) > 1
@@ -73,10 +128,14 @@ class Options:
                 "an unknown scale and an unknown gruneisen are the same factor. Name a region "
                 "in known_regions, or drop one of the two."
             )
+        if self.pixel_size is not None and self.basis != "pixels":
+            raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
         if self.method == "explicit":
-            for name in ("bounds", "per_region", "fit_scale", "known_regions", "weights"):
-                if getattr(self, name):
+            used = {name: getattr(self, name) for name in ("bounds", "per_region", "fit_scale")}
+            used |= {"known_regions": self.known_regions, "weight": self.weights}
+            for name, value in (used | {'basis = "pixels"': self.basis == "pixels"}).items():
+                if value:
                     raise InputError(
-                        f"the explicit method cannot use {name.replace('weights', 'weight')}. "
-                        "Leave it out, or use method = 'nonlinear'."
+                        f"the explicit method cannot use {name}. Leave it out, or use "
+                        "method = 'nonlinear'."
                     )

@@ -25,6 +25,8 @@ class Progress:
         #: Why the run ended without converging.
         self.failure: str | None = None
         self._values: list[float] = []
+        #: Why no further step may be taken, converged or not.
+        self._halt: str | None = None
 
     @property
     def running(self) -> bool:
@@ -34,7 +36,9 @@ class Progress:
     def gain(self) -> float:
         """By how much the last step lowered the objective; before any step, all of it."""
         values = self._values
-        return max(values[-2] - values[-1], 0) if len(values) > 1 else values[-1]
+        if len(values) > 1:
+            return max(values[-2] - values[-1], 0)
+        return values[-1] if values else 0.0
 
     def record(self, z: Floats, value: float, *, stepped: bool) -> None:
         """Take note of a step, or of the point from which an optimiser starts."""
@@ -48,11 +52,22 @@ class Progress:
         self.iteration += 1
         recent = self._values[-self.patience - 1 :]
         self.converged = len(recent) > self.patience and self._negligible(recent[0] - value)
-        stopped = self._report(z)
-        if not self.converged and stopped:
-            self.failure = "it was asked to stop"
-        elif not self.converged and self.iteration >= self._most:
-            self.failure = f"it reached max_iterations = {self._most}"
+        if self._report(z):
+            self._halt = "it was asked to stop"
+        elif self.iteration >= self._most:
+            self._halt = f"it reached max_iterations = {self._most}"
+        if not self.converged:
+            self.failure = self._halt
+
+    @property
+    def must_end(self) -> bool:
+        """Whether the run was halted before it converged."""
+        return self._halt is not None and not self.converged
+
+    def next_round(self) -> bool:
+        """Go on with a changed objective, unless the run is halted."""
+        self.converged, self.failure, self._values = False, self._halt, []
+        return self.running
 
     def stall(self, promised: float) -> None:
         """No step lowers the objective. That is convergence if little was left to gain."""
@@ -61,4 +76,4 @@ class Progress:
             self.failure = None if self.converged else "no step lowers the objective any more"
 
     def _negligible(self, gain: float) -> bool:
-        return gain <= self._tolerance * max(self._values[-1], self._fit.misfit.count / 2)
+        return gain <= self._tolerance * max(self._values[-1], self._fit.noise.count / 2)

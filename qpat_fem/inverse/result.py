@@ -1,14 +1,17 @@
 """What a reconstruction returns, and what it reports on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
-from qpat_fem.inverse.misfit import MODEL_ERROR
+from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.errors import InputError
+from qpat_fem.base.parallel import anywhere
+from qpat_fem.base.spaces import Rows
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Function
+from qpat_fem.model.image import PixelField
 from qpat_fem.model.medium import Medium
 
 # The relative residual that neither the mesh nor a linearisation accounts for.
@@ -26,17 +29,30 @@ class Iterate:
     """The state after an iteration, from which a reconstruction can resume.
 
     Attributes:
-        fields: each unknown over the local cells.
+        fields: each unknown on some sites: this rank's cells or pixels, or all of them.
+        sites: their ids.
         scale: the data's unit, in the model's.
         weights: of the prior, for each unknown.
         misfit: its history so far.
+        refinements: of the light's mesh, as a LightMesh has them.
     """
 
     iteration: int
     fields: dict[str, Floats]
+    sites: Ints
     scale: float
     weights: dict[str, float]
     misfit: list[float]
+    refinements: list[list[int]] = field(default_factory=list)
+
+    def on(self, rows: Rows) -> dict[str, Floats]:
+        """The fields on this rank's sites."""
+        order = np.argsort(self.sites)
+        places = order[np.searchsorted(self.sites, rows.ids, sorter=order).clip(max=len(order) - 1)]
+        other = len(self.sites) not in (len(rows), rows.count())
+        if anywhere(rows.comm, other or (self.sites[places] != rows.ids).any()):
+            raise InputError("cannot resume from an iterate with other cells or pixels.")
+        return {name: values[places] for name, values in self.fields.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +60,23 @@ class Reconstruction:
     """The recovered medium, and how it was found.
 
     Attributes:
-        medium: the starting medium with the unknowns replaced by Functions.
-        fields: those Functions by name, and what follows from them, such as oxygen saturation.
-        data: the measured pressure as cell averages, [source][wavelength]; NaN where missing.
+        medium: the starting medium with the unknowns replaced by what was found.
+        fields: that by name, and what follows from it, such as oxygen saturation. Each is a
+            Function, or an Image if the basis is "pixels".
+        data: the measured pressure in the same form, [source][wavelength]; NaN where missing.
         misfit: after each iteration, the mean squared residual in units of the noise.
         weights: of the prior, for each unknown.
         scale: the data are this factor times the model's pressure.
         undetermined: for each reason, how many cells it leaves without a value (NaN).
+        energy: if beams shine, what they "emitted" in each image, and what of that "missed" or was
+            "reflected".
     """
 
     domain: Domain
     wavelengths: Floats | None
     medium: Medium
-    fields: dict[str, Function]
-    data: list[list[Function]]
+    fields: dict[str, Function | PixelField]
+    data: list[list[Function | PixelField]]
     converged: bool
     iterations: int
     seconds: float
@@ -66,12 +85,13 @@ class Reconstruction:
     scale: float
     undetermined: dict[str, int]
     settings: dict[str, Any]
+    energy: list[dict[str, float]] = field(default_factory=list)
 
 
 def unexplained(result: Reconstruction) -> str | None:
     """A warning's words if the result misses the data by far more than their noise."""
     excess = np.sqrt(result.misfit[-1]) if result.misfit else 0
-    if excess <= 2 or excess * np.hypot(result.settings["noise"], MODEL_ERROR) <= _UNEXPLAINED:
+    if excess <= 2 or excess * result.settings["typical_noise"] <= _UNEXPLAINED:
         return None
     return (
         f"the result misses the data by {excess:,.0f} times their noise. {CURE} If dark pixels "

@@ -16,7 +16,8 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import collectively
-from qpat_fem.model.halo import Halo, pair_rows, sharing_ranks
+from qpat_fem.base.spaces import Rows
+from qpat_fem.model.halo import Halo
 
 
 def face_nodes(dim: int) -> Ints:
@@ -37,6 +38,14 @@ def simplex_volumes(vertices: Floats) -> Floats:
             f"({place}). Remove or remesh them."
         )
     return volumes
+
+
+def barycentric_gradients(vertices: Floats) -> Floats:
+    """∇λ_i of simplices of shape (cells, dim + 1, dim), in that shape."""
+    gradients = np.empty(vertices.shape)
+    gradients[:, 1:] = np.linalg.inv(vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+    gradients[:, 0] = -gradients[:, 1:].sum(axis=1)
+    return gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,7 @@ class Cells:
         vertices: (cells, nodes, dim).
         vertex_ids: (cells, nodes), the input's numbers, the same on any number of ranks.
         ids: (cells,), the input's numbers.
+        facets: (cells, nodes), DOLFINx's local number of each face.
         gradients: (cells, nodes, dim), of each λ_i.
         neighbours: (cells, nodes), the cell across each face: a local cell, ``len(cells) + slot``
             for a face of the halo, or -1 on the boundary.
@@ -77,14 +87,12 @@ class Cells:
         self.vertices: Floats = mesh.geometry.x[:, : self.dim][self.local_vertices].astype(float)
         self.vertex_ids: Ints = np.asarray(mesh.geometry.input_global_indices)[self.local_vertices]
         self.ids: Ints = np.array(mesh.topology.original_cell_index[:owned])
+        self.rows = Rows(self.comm, self.ids)
         with collectively(self.comm):
             if owned == 0:
                 raise InputError("a rank has no cells. Use fewer ranks or a finer mesh.")
             self.volumes = simplex_volumes(self.vertices)
-        self.gradients = np.empty_like(self.vertices)
-        edges = self.vertices[:, 1:] - self.vertices[:, :1]
-        self.gradients[:, 1:] = np.linalg.inv(edges).transpose(0, 2, 1)
-        self.gradients[:, 0] = -self.gradients[:, 1:].sum(axis=1)
+        self.gradients = barycentric_gradients(self.vertices)
         self.centres: Floats = self.vertices.mean(axis=1)
         #: The edge of a cube whose simplices would have each cell's volume.
         self.widths: Floats = (self.volumes * math.factorial(self.dim)) ** (1 / self.dim)
@@ -92,10 +100,12 @@ class Cells:
         self.areas: Floats = (
             self.dim * self.volumes[:, None] * np.linalg.norm(self.gradients, axis=2)
         )
-        keys = np.sort(self.vertex_ids[:, face_nodes(self.dim)], axis=2).reshape(-1, self.dim)
-        self.neighbours, self.halo = self._connect(keys)
+        mesh.topology.create_connectivity(self.dim, self.dim - 1)
+        facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
+        self.facets: Ints = facets.reshape(-1, self.nodes)[:owned]
+        self.neighbours, self.halo = self._connect(mesh.topology.index_map(self.dim - 1))
         self.matching = self._match_nodes()
-        self.surface = self._surface(keys)
+        self.surface = self._surface()
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -109,25 +119,30 @@ class Cells:
         """The linear field with these integrals against each λ_i: the inverse of `integrate`."""
         return _mix(integrals, -1 / (self.nodes + 1), self.nodes * (self.nodes + 1) / self.volumes)
 
-    def _connect(self, keys: Ints) -> tuple[Ints, Halo]:
-        partner = pair_rows(keys)
+    def _connect(self, facet_map: dolfinx.common.IndexMap) -> tuple[Ints, Halo]:
+        """Each cell adds 1, its rank and its number to its facets, and so learns of the other."""
+        own = np.ones((len(self), self.nodes, 3), np.int64)
+        own[:, :, 1], own[:, :, 2] = self.comm.rank, np.arange(len(self))[:, None]
+        sums = dolfinx.la.vector(facet_map, 3, dtype=np.int64)
+        table = sums.array.reshape(-1, 3)
+        np.add.at(table, self.facets, own)
+        sums.scatter_reverse(dolfinx.la.InsertMode.add)
+        sums.scatter_forward()
+        others, ranks, cells = (table[self.facets] - own).reshape(-1, 3).T
         with collectively(self.comm):
-            paired = np.flatnonzero(partner >= 0)
-            crowded = paired[partner[partner[paired]] != paired]
-            if len(crowded):
-                place = ", ".join(f"{x:.6g}" for x in self.centres[crowded[0] // self.nodes])
+            if others.max() > 1:
+                place = ", ".join(f"{x:.6g}" for x in self.centres[others.argmax() // self.nodes])
                 raise InputError(
                     f"more than two cells share a face near ({place}). Remove the repeated cells."
                 )
-        neighbours = np.where(partner >= 0, partner // self.nodes, -1)
-        unpaired = np.flatnonzero(partner < 0)
-        ranks = sharing_ranks(self.comm, keys[unpaired])
-        shared, ranks = unpaired[ranks >= 0], ranks[ranks >= 0]
-        shared = shared[np.lexsort((*keys[shared].T, ranks))]
+        neighbours = np.where(others > 0, cells, -1)
+        shared = np.flatnonzero((others > 0) & (ranks != self.comm.rank))
+        numbers = facet_map.local_to_global(self.facets.ravel()[shared])
+        shared = shared[np.lexsort((numbers, ranks[shared]))]
         neighbours[shared] = len(self) + np.arange(len(shared))
-        others, counts = np.unique(ranks, return_counts=True)
+        beyond, counts = np.unique(ranks[shared], return_counts=True)
         starts = np.concatenate([[0], np.cumsum(counts)])
-        halo = Halo(self.comm, shared // self.nodes, shared % self.nodes, others.tolist(), starts)
+        halo = Halo(self.comm, shared // self.nodes, shared % self.nodes, beyond.tolist(), starts)
         return neighbours.reshape(-1, self.nodes).astype(np.int32), halo
 
     def _match_nodes(self) -> Ints:
@@ -140,16 +155,17 @@ class Cells:
         matching[self.neighbours < 0] = face
         return matching
 
-    def _surface(self, keys: Ints) -> Surface:
+    def _surface(self) -> Surface:
         cells, faces = np.nonzero(self.neighbours < 0)
         inward = self.gradients[cells, faces]
+        corners = cells[:, None], face_nodes(self.dim)[faces]
         return Surface(
             cells=np.ascontiguousarray(cells),
             faces=np.ascontiguousarray(faces),
-            corners=self.vertices[cells[:, None], face_nodes(self.dim)[faces]],
+            corners=self.vertices[corners],
             normals=-inward / np.linalg.norm(inward, axis=1, keepdims=True),
             areas=self.areas[cells, faces],
-            keys=keys[cells * self.nodes + faces],
+            keys=np.sort(self.vertex_ids[corners], axis=1),
         )
 
 

@@ -1,6 +1,7 @@
 """The tissue's shape: a distributed mesh with named regions and boundary patches."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -11,11 +12,10 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike, NDArray
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import Comm, anywhere, total
 from qpat_fem.model.cells import Cells
-from qpat_fem.model.halo import pair_rows
 from qpat_fem.model.mesh_arrays import MeshArrays, bisect, box_arrays
 from qpat_fem.model.units import centimetres
 
@@ -30,6 +30,11 @@ def as_columns(points: Floats) -> Floats:
     columns = np.zeros((3, len(points)))
     columns[: points.shape[1]] = points.T
     return columns
+
+
+def patches_of(boundary: Any) -> list[Patch]:
+    """A boundary as a list of patches."""
+    return [boundary] if isinstance(boundary, str) or np.ndim(boundary) == 0 else list(boundary)
 
 
 class Domain:
@@ -77,10 +82,10 @@ class Domain:
         self.cell_labels = _labels(cell_tags, np.arange(len(cells)))
         self.facet_labels: Ints = np.full(len(cells.surface), UNLABELLED)
         if facet_tags is not None:
-            mesh.topology.create_connectivity(self.dim, self.dim - 1)
-            facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
-            faces = cells.surface.cells * cells.nodes + cells.surface.faces
-            self.facet_labels = _labels(facet_tags, facets[faces])
+            facets = cells.facets[cells.surface.cells, cells.surface.faces]
+            self.facet_labels = _labels(facet_tags, facets)
+        #: Set where the body is a 2D mesh drawn out along z.
+        self.section: Section | None = None
 
     @classmethod
     def box(
@@ -103,21 +108,28 @@ class Domain:
         """Distribute a mesh that every rank holds. ``groups`` of ranks each get all of it."""
         if groups < 1 or comm.size % groups:
             raise InputError(f"groups = {groups} must divide the number of ranks, {comm.size}.")
-        members = comm.size // groups
-        if len(arrays.cells) < members:
+        if groups == 1:
+            return cls._on_ranks(arrays, length_unit, comm, comm, MPI.COMM_SELF)
+        group, member = divmod(comm.rank, comm.size // groups)
+        within, across = comm.Split(group, comm.rank), comm.Split(member, comm.rank)
+        return cls._on_ranks(arrays, length_unit, comm, within, across)
+
+    @classmethod
+    def _on_ranks(
+        cls, arrays: MeshArrays, length_unit: str, world: Comm, comm: Any, across: Any
+    ) -> Self:
+        if len(arrays.cells) < comm.size:
             raise InputError(
-                f"{len(arrays.cells)} cells cannot be shared among {members} ranks. "
+                f"{len(arrays.cells)} cells cannot be shared among {comm.size} ranks. "
                 "Use fewer ranks or a finer mesh."
             )
-        group = comm if groups == 1 else comm.Split(comm.rank // members, comm.rank)
         domain = cls(
-            _distribute(arrays, group),
+            distribute(arrays, comm),
             length_unit=length_unit,
             region_names=arrays.region_names,
             boundary_names=arrays.boundary_names,
         )
-        if groups > 1:
-            domain.world, domain.across = comm, comm.Split(comm.rank % members, comm.rank)  # type: ignore[assignment]
+        domain.world, domain.across = world, across
         domain.fields = dict(arrays.fields)
         if arrays.cell_labels is not None:
             domain.cell_labels = np.asarray(arrays.cell_labels)[domain.cells.ids]
@@ -127,12 +139,28 @@ class Domain:
             domain.facet_labels = np.append(arrays.facet_labels[first], UNLABELLED)[partner]
         return domain
 
-    def refined(self) -> Self:
+    def with_mesh(self, arrays: MeshArrays) -> "Domain":
+        """Another mesh, which every rank holds, in this unit and on these groups of ranks."""
+        return Domain._on_ranks(arrays, self.length_unit, self.world, self.comm, self.across)
+
+    def refined(self) -> "Domain":
         """The same domain with every edge halved."""
-        arrays = self.comm.bcast(self.arrays()).refined()
-        return self.from_arrays(
-            arrays, length_unit=self.length_unit, comm=self.world, groups=self.across.size
-        )
+        section = self.section
+        if section is None:
+            return self.with_mesh(self.whole().refined())
+        levels = np.union1d(section.levels, (section.levels[1:] + section.levels[:-1]) / 2)
+        return section.plane.refined().stacked(levels)
+
+    def stacked(self, levels: Floats, *, both_sides: bool = True) -> "Domain":
+        """A 2D domain drawn out to layers between the heights ``levels``, which start at 0."""
+        arrays = self.whole().stacked(levels, both_sides=both_sides)
+        body = self.with_mesh(arrays)
+        body.section = Section(self, levels, body.cells.ids % self.cell_count)
+        return body
+
+    def whole(self) -> MeshArrays:
+        """The whole mesh in the input's order, on every rank."""
+        return self.comm.bcast(self.arrays())
 
     def arrays(self) -> MeshArrays | None:
         """The whole mesh in the input's order, on the first rank of each group."""
@@ -159,11 +187,7 @@ class Domain:
 
         ``whole[domain.cells.ids]`` is the way back.
         """
-        parts = self.comm.gather((self.cells.ids, per_cell))
-        if parts is None:
-            return None
-        order = np.argsort(np.concatenate([ids for ids, _ in parts]))
-        return np.concatenate([rows for _, rows in parts])[order]
+        return self.cells.rows.gather(per_cell)
 
     def regions(self) -> dict[str, int]:
         """The number of every region that has cells, by name; unnamed ones by their number."""
@@ -175,7 +199,11 @@ class Domain:
 
     def region_cells(self, region: str | int) -> Bools:
         """Which local cells lie in a region."""
-        return self.cell_labels == _number("region", region, self.regions(), [])
+        return self.cell_labels == self.region_number(region)
+
+    def region_number(self, region: str | int) -> int:
+        """The label of a region that has cells."""
+        return _number("region", region, self.regions(), [])
 
     def boundary_faces(self, boundary: Boundary) -> Bools:
         """Which local boundary faces lie in a patch, or in any of a list of patches.
@@ -183,9 +211,8 @@ class Domain:
         A patch is a name or number from the mesh, "all", a side "xmin" ... "zmax" of the bounding
         box, or a function that picks face midpoints from an array of shape (3, n).
         """
-        patches = [boundary] if isinstance(boundary, str) or np.ndim(boundary) == 0 else boundary  # type: ignore[arg-type]
         chosen = np.zeros(len(self.cells.surface), bool)
-        for patch in patches:  # type: ignore[union-attr]
+        for patch in patches_of(boundary):
             faces = self._patch_faces(patch)
             if not anywhere(self.comm, faces):
                 raise InputError(
@@ -217,6 +244,29 @@ class Domain:
         return named | {str(number): number for number in unnamed}
 
 
+@dataclass(frozen=True, eq=False)
+class Section:
+    """The plane z = 0 of a body that is the same all along z.
+
+    Attributes:
+        plane: its mesh of triangles.
+        levels: the heights between the body's layers, from 0 to half its length.
+        triangles: for each of the body's local cells, the id of the triangle below it.
+    """
+
+    plane: Domain
+    levels: Floats
+    triangles: Ints
+
+    @property
+    def length(self) -> float:
+        return 2 * float(self.levels[-1])
+
+    def along_z(self, per_triangle: Floats) -> Floats:
+        """Values on the body's local cells, from values on the plane's."""
+        return self.plane.cells.rows.whole(per_triangle)[self.triangles]
+
+
 def _number(what: str, key: str | int, known: Mapping[str, int], others: list[str]) -> int:
     """The label that a name or a number stands for. Letter case counts only where it must."""
     aliases = {name.lower(): number for name, number in known.items()}
@@ -246,7 +296,7 @@ def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
         raise InputError("the triangles lie in space. Make the mesh with gdim = 2.")
 
 
-def _distribute(arrays: MeshArrays, comm: Any) -> dolfinx.mesh.Mesh:
+def distribute(arrays: MeshArrays, comm: Any) -> dolfinx.mesh.Mesh:
     """Each rank hands DOLFINx one slice of the cells and of the points, with the cells' owners."""
     dim = arrays.points.shape[1]
     owners = bisect(arrays.points[arrays.cells].mean(axis=1), comm.size)

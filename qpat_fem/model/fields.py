@@ -11,13 +11,14 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.model.domain import Domain, as_columns
-from qpat_fem.model.image import Image
+from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
-from qpat_fem.model.overlap import extents, overlap
+from qpat_fem.model.overlap import column_grid, extents, overlap, slab_grid
+from qpat_fem.model.regrid import regrid
 
 type Function = dolfinx.fem.Function
 #: A number; a function of x, shape (3, n); a value per region; an image; a DOLFINx Function; or
@@ -36,11 +37,17 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
     cells = domain.cells
     if isinstance(field, numbers.Real):
         return np.full(len(cells), float(field))
+    if domain.section is not None and _is_planar(field, domain.section.plane):
+        return domain.section.along_z(cell_values(domain.section.plane, field, name))
     if isinstance(field, Image):
         return _average_pixels(domain, field, name)
     if isinstance(field, dolfinx.fem.Function):
         if field.function_space.value_shape != ():
             raise InputError(f"{name} must be a scalar Function.")
+        if field.function_space.mesh.topology.dim != domain.dim:
+            raise InputError(
+                f"{name} is a Function in another dimension than the {domain.dim}D mesh."
+            )
         if field.function_space.mesh is not domain.mesh:
             return _average_foreign(domain, field)
         return nodal_values(domain, field).mean(axis=1)
@@ -117,19 +124,46 @@ def to_image(domain: Domain, field: Coefficient, like: Image | Sequence[int]) ->
         domain: where the field lives.
         field: a Function, or anything else that can be a coefficient.
         like: an image whose pixels to use, or the numbers of pixels across the bounding box.
+            2D pixels of a 3D body give the mean over a slab around z = 0.
     """
     if not isinstance(like, Image):
-        if len(like) != domain.dim or min(like) < 1:
-            raise InputError(f"a grid needs {domain.dim} positive pixel counts, not {list(like)}.")
-        like = Image(np.zeros(tuple(like)), (domain.high - domain.low) / like, domain.low)
+        like = bounding_pixels(domain, like)
+    grid = slab_grid(domain, like)
+    if isinstance(field, PixelField):
+        return Image(averaged_over(domain, field, like), **like.place())
     if isinstance(field, dolfinx.fem.Function) and field.function_space.mesh is domain.mesh:
         nodal = nodal_values(domain, field)
     else:
         nodal = cell_values(domain, field, "the field")[:, None]
-    parts = overlap(domain, like.grid)
+    parts = overlap(domain, grid)
     amounts = (parts.integrals * nodal[parts.cells]).sum(axis=1)
     sums = _sum_known(parts.pixels, amounts, parts.volumes, like.values.size)
-    return like.with_values(_ratio(*total(domain.comm, sums)).reshape(like.values.shape))
+    return Image(ratio(*total(domain.comm, sums)).reshape(like.values.shape), **like.place())
+
+
+def bounding_pixels(domain: Domain, counts: Sequence[int]) -> Image:
+    """An image of zeros with so many pixels across the bounding box."""
+    if not 2 <= len(counts) <= domain.dim or min(counts) < 1:
+        raise InputError(f"a grid needs {domain.dim} positive pixel counts, not {list(counts)}.")
+    low, high = domain.low[: len(counts)], domain.high[: len(counts)]
+    return Image(np.zeros(tuple(counts)), (high - low) / counts, low)
+
+
+def averaged_over(domain: Domain, image: Image, like: Image) -> Floats:
+    """A coefficient's pixels averaged over those of ``like`` directly, and not through cells."""
+    if image.values.ndim == like.values.ndim:
+        return regrid(image.values, image.grid, like.grid)
+    means = regrid(image.values, column_grid(domain, image.grid), slab_grid(domain, like))
+    return means.reshape(like.values.shape)
+
+
+def _is_planar(field: Coefficient, plane: Domain) -> bool:
+    """Whether a field is given on a body's section, and so is the same all along z."""
+    if isinstance(field, dolfinx.fem.Function):
+        return field.function_space.mesh.topology.dim == 2
+    if isinstance(field, np.ndarray):
+        return field.shape == (plane.cell_count,)
+    return isinstance(field, Image) and field.values.ndim == 2
 
 
 def _space(domain: Domain, degree: int) -> dolfinx.fem.FunctionSpace:
@@ -167,17 +201,13 @@ def _sum_known(bins: Any, amounts: Floats, volumes: Floats, size: int) -> Floats
     return np.array([np.bincount(bins[known], x[known], size) for x in (amounts, volumes)], float)
 
 
-def _ratio(amounts: Floats, volumes: Floats) -> Floats:
-    return np.divide(amounts, volumes, out=np.full(len(amounts), np.nan), where=volumes > 0)
-
-
 def _average_pixels(domain: Domain, image: Image, name: str) -> Floats:
     try:
-        parts = overlap(domain, image.grid)
+        parts = overlap(domain, column_grid(domain, image.grid))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     amounts = parts.volumes * image.values.ravel()[parts.pixels]
-    return _ratio(*_sum_known(parts.cells, amounts, parts.volumes, len(domain.cells)))
+    return ratio(*_sum_known(parts.cells, amounts, parts.volumes, len(domain.cells)))
 
 
 def _average_foreign(domain: Domain, function: Function) -> Floats:
@@ -198,4 +228,4 @@ def _average_foreign(domain: Domain, function: Function) -> Floats:
     for source in (function, inside):
         samples.interpolate_nonmatching(source, cells, places)
         sums.append(samples.x.array[samples.function_space.dofmap.list[cells]] @ weights)
-    return _ratio(*sums)
+    return ratio(*sums)

@@ -1,4 +1,7 @@
-"""The faces that a rank shares with others, and messages across them."""
+"""The faces that a rank shares with others, and messages across them.
+
+A sweep sends some faces of some directions at each stage, which DOLFINx's scatters cannot do.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,34 +13,6 @@ from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Ints
 from qpat_fem.base.parallel import Comm
-
-
-def pair_rows(keys: Ints) -> Ints:
-    """For each row the index of another equal row, or -1."""
-    order = np.lexsort(keys.T)
-    ordered = keys[order]
-    first = np.flatnonzero((ordered[1:] == ordered[:-1]).all(axis=1))
-    partner = np.full(len(keys), -1)
-    partner[order[first]] = order[first + 1]
-    partner[order[first + 1]] = order[first]
-    return partner
-
-
-def sharing_ranks(comm: Comm, keys: Ints) -> Ints:
-    """For each row the other rank that holds an equal row, or -1.
-
-    Equal rows meet on a rank that is chosen from their first entry.
-    """
-    meeting = keys[:, 0] % comm.size
-    arrived = comm.alltoall([keys[meeting == rank] for rank in range(comm.size)])
-    counts = [len(rows) for rows in arrived]
-    sender = np.repeat(np.arange(comm.size), counts)
-    partner = pair_rows(np.concatenate(arrived))
-    answers = np.where(partner >= 0, sender[partner], -1)
-    ranks = np.empty(len(keys), int)
-    replies = comm.alltoall(np.split(answers, np.cumsum(counts)[:-1]))
-    ranks[np.argsort(meeting, kind="stable")] = np.concatenate(replies)
-    return ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,7 +46,10 @@ class MeshArrays:
     fields: dict[str, Floats] = field(default_factory=dict)
 
     def refined(self) -> "MeshArrays":
-        """The mesh with every edge halved. Children inherit labels and fields."""
+        """The mesh with every edge halved. Children inherit labels and fields.
+
+        DOLFINx would cut and number them otherwise, and checkpoints rely on this order.
+        """
         count, dim = self.points.shape
         cells = self.cells if dim == 2 else _shortest_diagonal_first(self.points, self.cells)
         edges = np.unique(_edge_codes(cells, count))
@@ -68,6 +72,38 @@ class MeshArrays:
             facets=None if self.facets is None else split(self.facets),
             facet_labels=inherit(self.facet_labels, 2 ** (dim - 1)),
             fields={name: np.repeat(values, 2**dim) for name, values in self.fields.items()},
+        )
+
+    def stacked(self, levels: Floats, *, both_sides: bool) -> "MeshArrays":
+        """Triangles drawn out to layers of tetrahedra between heights that rise from 0.
+
+        Cell i stands over triangle ``i % len(cells)``. With ``both_sides``, the mirror images in
+        the plane z = 0 follow in the same order.
+        """
+        count, layers = len(self.points), len(levels) - 1
+        heights = np.concatenate([levels, -levels[1:]]) if both_sides else levels
+        points = np.column_stack([np.tile(self.points, (len(heights), 1)), heights.repeat(count)])
+
+        def prisms(bases: Ints) -> Ints:
+            # Each side is cut from its lower-numbered top node, so that neighbours agree.
+            nodes = bases.shape[1]
+            ring = np.hstack([np.sort(bases, axis=1), np.sort(bases, axis=1) + count])
+            layer = np.vstack([ring[:, first : first + nodes + 1] for first in range(nodes)])
+            upper = np.vstack([layer + k * count for k in range(layers)])
+            lower = np.where(upper < count, upper, upper + layers * count)
+            return np.vstack([upper, lower]) if both_sides else upper
+
+        def inherit(values: Any, parts: int) -> Any:
+            return None if values is None else np.tile(values, parts * layers * (1 + both_sides))
+
+        return replace(
+            self,
+            points=points,
+            cells=prisms(self.cells),
+            cell_labels=inherit(self.cell_labels, 3),
+            facets=None if self.facets is None else prisms(self.facets),
+            facet_labels=inherit(self.facet_labels, 2),
+            fields={name: inherit(values, 3) for name, values in self.fields.items()},
         )
 
 

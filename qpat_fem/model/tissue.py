@@ -1,7 +1,8 @@
 """A medium as arrays over the local cells, checked once."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,11 @@ class Tissue:
         """The coefficients at every wavelength, with the values of some terms replaced."""
         return self.combine({n: t.values for n, t in self.terms.items()} | dict(replaced or {}))
 
+    def with_values(self, values: Mapping[str, Floats]) -> "Tissue":
+        """The tissue with the values of some terms replaced."""
+        terms = {name: replace(self.terms[name], values=field) for name, field in values.items()}
+        return replace(self, terms={**self.terms, **terms})
+
     def combine(self, values: Mapping[str, Floats]) -> Optics:
         """The coefficients that the named terms alone add up to."""
         shape = len(self.terms["scattering"].spectrum), len(self.phase.anisotropy)
@@ -53,19 +59,33 @@ class Tissue:
             sums[self.terms[name].coefficient] += np.outer(self.terms[name].spectrum, field)
         return Optics(**sums)
 
+    def split(self, load: Optics, names: Sequence[str]) -> Floats:
+        """The transpose of `combine`: the load on each named term, shape (names, cells)."""
+        terms = [self.terms[name] for name in names]
+        return np.array([term.spectrum @ getattr(load, term.coefficient) for term in terms])
 
-def sample(medium: Medium, domain: Domain, wavelengths: Floats | None) -> Tissue:
-    """Average a medium over the cells, and refuse values that have no meaning."""
+
+def sample(
+    medium: Medium,
+    domain: Domain,
+    wavelengths: Floats | None,
+    average: Callable[[Coefficient, str], Floats] | None = None,
+) -> Tissue:
+    """Average a medium over the cells, and refuse values that have no meaning.
+
+    ``average(field, name)`` takes the place of the cells' own averages.
+    """
+    average = average or partial(complete_values, domain)
 
     def term(name: str, coefficient: str, field: Coefficient, spectrum: object) -> Term:
-        values = complete_values(domain, field, name)
+        values = average(field, name)
         lowest = -largest(domain.comm, -values)
         if lowest < 0:
             raise InputError(f"{name} must not be negative, but reaches {lowest:.6g}.")
         weights = spectrum_values(spectrum, wavelengths, domain.length_unit, name)  # type: ignore[arg-type]
         return Term(coefficient, weights, values)
 
-    anisotropy = complete_values(domain, medium.anisotropy, "anisotropy")
+    anisotropy = average(medium.anisotropy, "anisotropy")
     if largest(domain.comm, np.abs(anisotropy)) >= 1:
         raise InputError("anisotropy must lie strictly between -1 and 1.")
     phase = Phase(domain.dim, anisotropy, medium.phase_function)

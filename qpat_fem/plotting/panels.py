@@ -49,23 +49,37 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One field. In 2D ``overlay`` draws over it; in 3D ``picture`` replaces its isosurfaces."""
+    """One field, on the figure's mesh or on that of its own ``studio``.
+
+    ``overlay(axes, plane, through)`` draws over each section, which runs along the two axes
+    ``plane`` through a point. In 3D, ``picture`` replaces the isosurfaces.
+    """
 
     title: str
     values: Floats
     scale: Scale
     edges: bool = False
-    overlay: Callable[[Any], None] | None = None
+    overlay: Callable[[Any, tuple[int, int], Floats], None] | None = None
     picture: Any = None
+    studio: Studio | None = None
 
 
-def compose(studio: Studio, title: str, panels: Sequence[Panel], columns: int = 4) -> Figure:
+@dataclass(frozen=True, eq=False)
+class View:
+    """A ready picture among the panels of a 2D figure."""
+
+    title: str
+    picture: Any
+    scale = None
+
+
+def compose(studio: Studio, title: str, panels: Sequence[Panel | View], columns: int = 4) -> Figure:
     """In 2D a grid of panels; in 3D a row for each, with three slices and isosurfaces."""
     columns = min(columns, len(panels)) if studio.dim == 2 else 4
     rows = -(-len(panels) // columns) if studio.dim == 2 else len(panels)
     spans = studio.high - studio.low
     height = np.clip(max(spans[j] / spans[i] for j in range(studio.dim) for i in range(j)), 0.6, 1)
-    scales = list(dict.fromkeys(panel.scale for panel in panels))
+    scales = list(dict.fromkeys(panel.scale for panel in panels if panel.scale))
     bars = min(len(scales), columns) if studio.dim == 2 else 1
     size = (
         _INCHES * columns + 0.9 * bars,
@@ -78,12 +92,17 @@ def compose(studio: Studio, title: str, panels: Sequence[Panel], columns: int = 
     grid = figure.subplots(rows, columns, squeeze=False)
     places = grid.reshape(-1, 1) if studio.dim == 2 else grid
     for panel, axes in zip(panels, places, strict=False):
-        _draw(studio, panel, axes)
+        if isinstance(panel, View):
+            _paste(axes[0], panel.picture, panel.title)
+        else:
+            _draw(panel.studio or studio, panel, axes)
     for unused in places[len(panels) :].ravel():
         unused.remove()
     # A bar stands beside each run of panels that share a scale, row by row.
     run: list[Any] = []
     for i, panel in enumerate(panels):
+        if panel.scale is None:
+            continue
         run += list(places[i])
         ends_row = len(scales) > 1 and (studio.dim == 3 or (i + 1) % columns == 0)
         if i + 1 == len(panels) or panels[i + 1].scale is not panel.scale or ends_row:
@@ -102,7 +121,10 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
     means = shades.reshape(len(shades), -1).mean(axis=1)
     through = _focus(studio, means, isinstance(panel.scale.norm, LogNorm))
     unit = studio.length_unit
-    for plane, ax in zip([(0, 1), (0, 2), (1, 2)], axes, strict=False):
+    planes = [(0, 1), (0, 2), (1, 2)][: 1 if studio.dim == 2 else 3]
+    for ax in axes[len(planes) :]:
+        ax.set_axis_off()
+    for plane, ax in zip(planes, axes, strict=False):
         picture, extent = studio.section(shades, panel.scale.colours, plane, through, panel.edges)
         ax.imshow(picture, extent=extent)
         ax.set(
@@ -114,20 +136,23 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
         cut = 3 - sum(plane)
         where = f"\n{'xyz'[cut]} = {through[cut]:.3g} {unit}" if studio.dim == 3 else ""
         ax.set_title(panel.title + where, fontsize="medium")
-        if panel.overlay is not None and studio.dim == 2:
-            panel.overlay(ax)
-    if studio.dim == 3:
+        if panel.overlay is not None:
+            panel.overlay(ax, plane, through)
+    if len(axes) > 1 and panel.picture is not None:
+        _paste(axes[3], panel.picture, "where the light enters")
+    elif studio.dim == 3:
         smooth = studio.at_points(means)
         levels = [0.4, 0.6, 0.8] if isinstance(panel.scale.norm, LogNorm) else _levels(smooth)
         values = ", ".join(f"{float(panel.scale.norm.inverse(level)):.3g}" for level in levels)
-        if panel.picture is None:
-            axes[3].imshow(studio.isosurfaces(smooth, panel.scale.colours, levels))
-            title = "outline" if np.ptp(means) == 0 else f"isosurfaces at\n{values}"
-            axes[3].set_title("regions" if panel.scale.names else title, fontsize="medium")
-        else:
-            axes[3].imshow(panel.picture)
-            axes[3].set_title("where the light enters", fontsize="medium")
-        axes[3].set_axis_off()
+        title = "outline" if np.ptp(means) == 0 else f"isosurfaces at\n{values}"
+        picture = studio.isosurfaces(smooth, panel.scale.colours, levels)
+        _paste(axes[3], picture, "regions" if panel.scale.names else title)
+
+
+def _paste(axes: Any, picture: Any, title: str) -> None:
+    axes.imshow(picture)
+    axes.set_title(title, fontsize="medium")
+    axes.set_axis_off()
 
 
 def _levels(shades: Floats) -> list[float]:

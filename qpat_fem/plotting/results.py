@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qpat_fem.base.arrays import Floats
 from qpat_fem.files.output.record import Record
+from qpat_fem.plotting.geometry import PixelMesh, plane_of
 from qpat_fem.plotting.panels import Panel, Scale, compose
 from qpat_fem.plotting.scenes import Studio
 
@@ -16,21 +18,38 @@ from qpat_fem.plotting.scenes import Studio
 MOST_PANELS = {2: 32, 3: 6}
 
 
-def figures(record: Record, truth: Mapping[str, Floats] | None = None) -> dict[str, Figure]:
-    """Every figure of a result by name, the main one first. ``truth`` stands beside its fields."""
-    summary = record.summary
+def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str, Figure]:
+    """Every figure of a result by name, the main one first.
+
+    ``truth`` stands beside the result's fields, and has their form: values on its cells, or images.
+    """
+    summary, dim = record.summary, record.mesh.points.shape[1]
+    record = drawable(record, {f"true {name}": x for name, x in (truth or {}).items()})
     with closing(Studio(record.mesh, summary["length_unit"])) as studio:
         if summary["kind"] == "simulation":
-            return {name: _images(studio, record, name) for name in ("pressure", "fluence")}
+            return {name: _images(studio, record, name, dim) for name in ("pressure", "fluence")}
         title = "Reconstruction" + ("" if summary["converged"] else " (NOT CONVERGED)")
-        panels = list(_fields(record, truth or {}))
+        panels = list(_fields(record, compared=bool(truth)))
         drawn = {
             "reconstruction": compose(studio, title, panels, 2 if truth or len(panels) == 4 else 3),
-            "data": _images(studio, record, "data"),
+            "data": _images(studio, record, "data", dim),
         }
     if len(summary["misfit"]) > 1:
         drawn["misfit"] = _misfit(summary["misfit"])
     return drawn
+
+
+def drawable(record: Record, more: Mapping[str, Any]) -> Record:
+    """A result with more fields, on what its figures show: its pixels, a slice, or its mesh."""
+    if record.pixels:
+        first = next(iter(record.pixels.values()))
+        pixels = PixelMesh(first, np.isfinite(first.values))
+        fields = {name: pixels.values(x) for name, x in {**record.pixels, **more}.items()}
+        return Record(record.summary, pixels.mesh, fields)
+    fields = {**record.fields, **more}
+    if "length" in record.summary:
+        return Record(record.summary, *plane_of(record.mesh, fields))
+    return Record(record.summary, record.mesh, fields)
 
 
 def save(drawn: Mapping[str, Figure], folder: Path) -> list[Path]:
@@ -54,7 +73,7 @@ def light_label(quantity: str, dim: int, length_unit: str) -> str:
     return f"{name} (energy/{length_unit}{['', '', '²', '³'][power]})"
 
 
-def _images(studio: Studio, record: Record, quantity: str) -> Figure:
+def _images(studio: Studio, record: Record, quantity: str, dim: int) -> Figure:
     wavelengths = record.summary["wavelengths"]
     named = [
         (f"source {source + 1}" + (f", {wavelengths[at]:g} nm" if wavelengths else ""), values)
@@ -62,21 +81,22 @@ def _images(studio: Studio, record: Record, quantity: str) -> Figure:
         for at, values in enumerate(row)
     ]
     shown = named[: MOST_PANELS[studio.dim]]
-    label = light_label(quantity, studio.dim, studio.length_unit)
+    label = light_label(quantity, dim, studio.length_unit)
     if record.summary.get("scale", 1) != 1:
         label = "pressure (the data's unit)"
     scale = Scale.over(label, [values for _, values in shown], log=True)
     title = "Measured pressure" if quantity == "data" else quantity.capitalize()
+    title += " at z = 0" * (studio.dim < dim)
     if len(shown) < len(named):
         title += f": the first {len(shown)} of {len(named)} images"
     columns = len(wavelengths) if wavelengths and 1 < len(wavelengths) <= 6 else 4
     return compose(studio, title, [Panel(*item, scale) for item in shown], columns)
 
 
-def _fields(record: Record, truth: Mapping[str, Floats]) -> Iterator[Panel]:
+def _fields(record: Record, *, compared: bool) -> Iterator[Panel]:
     for name, unit in record.summary["units"].items():
-        shown = {"true ": truth[name]} if name in truth else {}
-        shown["reconstructed " if truth else ""] = record.fields[name]
+        shown = {"true ": record.fields[f"true {name}"]} if f"true {name}" in record.fields else {}
+        shown["reconstructed " * compared] = record.fields[name]
         scale = Scale.over(labelled(name, unit), list(shown.values()))
         for kind, values in shown.items():
             yield Panel(kind + labelled(name, ""), values, scale)

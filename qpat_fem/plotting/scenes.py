@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.plotting.lights import Lighting
 
 type Picture = NDArray[np.uint8]
 
@@ -58,7 +59,7 @@ class Studio:
         self.low, self.high = mesh.points.min(axis=0), mesh.points.max(axis=0)
         # In a unit box, since VTK renders in single precision.
         self._size = float((self.high - self.low).max())
-        self._grid = self._simplices(mesh.points, mesh.cells)
+        self._grid = self._cells(mesh.points, mesh.cells)
         with pyvista.vtk_verbosity("error"):  # It would say that there is no X server.
             self._plotter = pyvista.Plotter(off_screen=True, window_size=(_PIXELS, _PIXELS))
             self._plotter.show(auto_close=False)
@@ -73,7 +74,7 @@ class Studio:
         """A 2D field, or the slice of a 3D one along ``axes``, with the picture's extent."""
         if shades.ndim == 2 and self.dim == 2:
             corners = self.mesh.points[self.mesh.cells].reshape(-1, 2)
-            shown = self._simplices(corners, np.arange(len(corners)).reshape(-1, 3))
+            shown = self._cells(corners, np.arange(len(corners)).reshape(-1, 3))
             shown.point_data["shade"] = shades.ravel()
         else:
             shown = self._shaded(shades)
@@ -97,7 +98,9 @@ class Studio:
     def at_points(self, per_cell: Floats) -> Floats:
         """The mean of the cells around each point; NaN where one of them is."""
         corners = self.mesh.cells.ravel()
-        return np.bincount(corners, np.repeat(per_cell, self.dim + 1)) / np.bincount(corners)
+        return np.bincount(corners, np.repeat(per_cell, self.mesh.cells.shape[1])) / np.bincount(
+            corners
+        )
 
     def isosurfaces(self, at_points: Floats, colours: Any, levels: list[float]) -> Picture:
         """Nested surfaces of a 3D field inside the body's outline; the last level is opaque."""
@@ -111,21 +114,28 @@ class Studio:
                 self._add(surface, colours, opacity=1.0 if level == levels[-1] else 0.3)
         return self._overview(np.array([1.0, -1.6, 1.1]))
 
-    def surface(self, faces: Floats, points: Floats) -> Picture:
-        """The body with some boundary faces, shape (faces, 3, 3), and some points in red."""
+    def lit(self, light: Lighting) -> Picture:
+        """The body with the light in red; rays that miss it are grey."""
         self._plotter.clear_actors()
-        marked = np.vstack([faces.reshape(-1, 3), points])
-        if len(faces):
-            lit = self._simplices(faces.reshape(-1, 3), np.arange(3 * len(faces)).reshape(-1, 3))
-            self._plotter.add_mesh(lit, color="red", ambient=0.4)
-        for point in points:
+        if len(light.faces):
+            corners = np.arange(3 * len(light.faces)).reshape(-1, 3)
+            faces = self._cells(light.faces.reshape(-1, 3), corners)
+            self._plotter.add_mesh(faces, color="red", ambient=0.4)
+        for point in light.points:
             self._plotter.add_mesh(pyvista.Sphere(0.02, self._scaled(point)), color="red")
-        side = marked.mean(axis=0) - (self.low + self.high) / 2
-        return self._overview(np.where(side < -1e-3 * self._size, -1, 1) * [1.0, 1.6, 1.1])
+        for rays, colour in ((light.hits, "red"), (light.misses, "grey")):
+            if len(rays):
+                self._plotter.add_lines(self._scaled(rays.reshape(-1, 3)), color=colour, width=1)
+        middle = (self.low + self.high) / 2
+        parts = light.faces, light.points, light.hits, light.misses
+        marked = np.vstack([x.reshape(-1, 3) for x in parts]) - middle
+        eye = np.where(marked.mean(axis=0) < -0.02 * self._size, -1, 1) * [1.0, 1.6, 1.1]
+        return self._overview(eye, np.linalg.norm(marked, axis=1).max() / self._size, 0.5)
 
-    def _overview(self, eye: Floats) -> Picture:
+    def _overview(self, eye: Floats, reach: float = 0.0, opacity: float = 0.15) -> Picture:
+        """The body from afar, with all that lies within ``reach`` times its size of its middle."""
         skin = self._grid.extract_surface(algorithm="dataset_surface")
-        self._plotter.add_mesh(skin, color="lightgrey", opacity=0.15)
+        self._plotter.add_mesh(skin, color="lightgrey", opacity=opacity)
         self._plotter.add_mesh(self._grid.outline(), color="grey")
         self._plotter.add_point_labels(
             np.diag((self.high - self.low) / self._size + 0.04),
@@ -139,7 +149,7 @@ class Studio:
         )
         focus = self._scaled((self.low + self.high) / 2)
         self._plotter.disable_parallel_projection()
-        distance = 4.6 * np.linalg.norm(focus) / np.linalg.norm(eye)
+        distance = max(4.6 * float(np.linalg.norm(focus)), 4.0 * reach) / np.linalg.norm(eye)
         self._plotter.camera_position = [focus + distance * eye, focus, (0, 0, 1)]
         self._plotter.reset_camera_clipping_range()
         picture = self._picture()
@@ -170,6 +180,7 @@ class Studio:
         padding = [(0, 0)] * (points.ndim - 1) + [(0, 3 - self.dim)]
         return np.pad((points - self.low) / self._size, padding)
 
-    def _simplices(self, points: Floats, cells: Any) -> Any:
-        kind = pyvista.CellType.TRIANGLE if cells.shape[1] == 3 else pyvista.CellType.TETRA
+    def _cells(self, points: Floats, cells: Any) -> Any:
+        kinds = {3: "TRIANGLE", 4: "QUAD" if self.dim == 2 else "TETRA", 8: "HEXAHEDRON"}
+        kind = pyvista.CellType[kinds[cells.shape[1]]]
         return pyvista.UnstructuredGrid({kind: cells}, self._scaled(points))

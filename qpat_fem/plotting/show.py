@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,11 +11,13 @@ from matplotlib.figure import Figure
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import collectively
-from qpat_fem.experiment import Simulation
 from qpat_fem.files.output.record import read_record
 from qpat_fem.files.output.writing import Result, gather
 from qpat_fem.files.reading import PathLike
+from qpat_fem.forward.simulation import Simulation
+from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.result import Reconstruction
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import sample
 from qpat_fem.plotting.results import figures, save
@@ -36,7 +39,7 @@ def plot(
     Returns:
         On the first rank, the files written. Where PyVista cannot render, a warning says so.
     """
-    true = {}
+    true: dict[str, Any] = {}
     if isinstance(result, str | os.PathLike):
         if truth is not None:
             raise InputError("truth can be drawn only beside a Reconstruction, not a folder.")
@@ -45,8 +48,7 @@ def plot(
     elif isinstance(result, Simulation | Reconstruction):
         record = gather(result)
         if truth is not None:
-            terms = sample(truth, result.domain, result.wavelengths).terms
-            true = {name: result.domain.gather(term.values) for name, term in terms.items()}
+            true = _in_the_form_of(result, truth)
     else:
         raise InputError(
             f"plot draws a Simulation, a Reconstruction or a folder, not {type(result).__name__}."
@@ -54,7 +56,7 @@ def plot(
     if record is None:
         return []
     try:
-        drawn = figures(record, {name: x for name, x in true.items() if x is not None})
+        drawn = figures(record, true)
     except RenderError as error:
         warnings.warn(f"no figures were drawn. {error}", stacklevel=2)
         return []
@@ -66,6 +68,18 @@ def plot(
     target.parent.mkdir(parents=True, exist_ok=True)
     next(iter(drawn.values())).savefig(target, bbox_inches="tight")
     return [target]
+
+
+def _in_the_form_of(result: Result, truth: Medium) -> dict[str, Any]:
+    """A medium's fields on a result's pixels, or else on its cells on the first rank."""
+    domain, found = result.domain, getattr(result, "fields", {}).values()
+    like = next((x for x in found if isinstance(x, Image)), None)
+    if like is None:
+        terms = sample(truth, domain, result.wavelengths).terms
+        return {name: domain.gather(term.values) for name, term in terms.items()}
+    basis = PixelBasis(domain, like)
+    terms = sample(truth, domain, result.wavelengths, basis.complete_values).terms
+    return {name: basis.field(term.values, name) for name, term in terms.items()}
 
 
 def _show(drawn: list[Figure]) -> bool:

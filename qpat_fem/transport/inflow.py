@@ -19,7 +19,7 @@ def diffuse_inflow(setting: Setting, source: DiffuseSource) -> Floats:
     """
     domain, walls = setting.domain, setting.walls
     surface, dim = domain.cells.surface, domain.dim
-    faces = np.flatnonzero(domain.boundary_faces(source.boundary))
+    faces = np.flatnonzero(domain.boundary_faces(source.boundary) & ~walls.mirrors)
     nodal = np.zeros((len(surface), dim))
     if source.profile is None:
         nodal[faces] = 1

@@ -1,21 +1,29 @@
 """Whether the mesh resolves the decay of the light."""
 
+import warnings
+
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import AccuracyWarning
 from qpat_fem.base.parallel import total
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.phase import Phase
-from qpat_fem.model.tissue import Optics, Tissue
+from qpat_fem.model.tissue import Tissue
 
 #: Cell widths, in lengths over which the fluence falls by e, up to which errors stay near 1%.
 THICKEST = 0.75
 
 
-def decay_thickness(domain: Domain, optics: Optics, phase: Phase) -> Floats:
-    """Each cell's width times the diffusion rate √(d σa (σa + σs')), at its worst wavelength."""
-    transport = optics.absorption + optics.scattering * (1 - phase.moments(2)[1])
-    rates = np.minimum(np.sqrt(domain.dim * optics.absorption * transport), transport)
+def decay_rates(dim: int, absorption: Floats, reduced_scattering: Floats) -> Floats:
+    """How fast the fluence falls: √(d σa (σa + σs')) by diffusion, but no faster than rays do."""
+    transport = absorption + reduced_scattering
+    return np.minimum(np.sqrt(dim * absorption.clip(min=0) * transport), transport)
+
+
+def decay_thickness(domain: Domain, absorption: Floats, scattering: Floats, phase: Phase) -> Floats:
+    """Each cell's width times the decay rate, at its worst wavelength."""
+    rates = decay_rates(domain.dim, absorption, scattering * (1 - phase.moments(2)[1]))
     return rates.max(axis=0) * domain.cells.widths
 
 
@@ -27,19 +35,30 @@ def is_clear(domain: Domain, tissue: Tissue) -> bool:
     return bool(amount / volume ** (1 - 1 / domain.dim) < 2)
 
 
-def coarseness(domain: Domain, optics: Optics, phase: Phase, fluence: Floats) -> str | None:
-    """A message if much of the tissue has thick cells or negative fluence, else None."""
-    volumes = domain.cells.volumes
+def warn_if_coarse(
+    domain: Domain, absorption: Floats, scattering: Floats, phase: Phase, fluence: Floats
+) -> None:
+    """Warn if much of the tissue has thick cells or negative fluence."""
+    volumes = imaged_volumes(domain)
     means = fluence.mean(axis=3)
-    thick = decay_thickness(domain, optics, phase) > THICKEST
+    thick = decay_thickness(domain, absorption, scattering, phase) > THICKEST
     negative = (means < -1e-6 * np.abs(means).max()).any(axis=(0, 1))
     whole, thick, negative = total(
         domain.comm, [volumes.sum(), volumes @ thick, volumes @ negative]
     )
-    if max(thick, negative) <= 0.02 * whole:
-        return None
-    return (
-        f"the cells are too thick optically for 1% accuracy: {thick / whole:.0%} of the volume has "
-        f"cells wider than {THICKEST} decay lengths, and {negative / whole:.1%} has negative "
-        "fluence. Refine the mesh: `refine = 1` under [mesh], or Domain.refined()."
-    )
+    if max(thick, negative) > 0.02 * whole:
+        warnings.warn(
+            f"the cells are too thick optically for 1% accuracy: {thick / whole:.0%} of the volume "
+            f"has cells wider than {THICKEST} decay lengths, and {negative / whole:.1%} has "
+            "negative fluence. Refine the mesh: `refine = 1` under [mesh], or Domain.refined().",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def imaged_volumes(domain: Domain) -> Floats:
+    """The cells' volumes. Of a slice's body only the layers at its plane count."""
+    cells = domain.cells
+    if domain.section is None:
+        return cells.volumes
+    return cells.volumes * (cells.vertices[:, :, 2] == 0).any(axis=1)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import total
-from qpat_fem.model.sources import DiffuseSource, Source
+from qpat_fem.model.sources import DiffuseSource
 from qpat_fem.transport.inflow import diffuse_inflow
-from qpat_fem.transport.rays.launch import launch
+from qpat_fem.transport.rays.launch import Rays
 from qpat_fem.transport.rays.uncollided import Beam
 from qpat_fem.transport.scheme import Operator, Radiance, Setting
 
@@ -18,25 +17,16 @@ from qpat_fem.transport.scheme import Operator, Radiance, Setting
 class Lamp:
     """A source on the mesh, at an intensity of 1: either an ``inflow`` or a ``beam``."""
 
-    def __init__(self, setting: Setting, source: Source, *, clear: bool) -> None:
+    def __init__(self, setting: Setting, light: DiffuseSource | Rays) -> None:
         self.inflow: Floats | None = None
         self.beam: Beam | None = None
-        # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
         energy: Floats | float
-        if isinstance(source, DiffuseSource) and not (
-            source.refracted and setting.walls.index != 1
-        ):
-            self.inflow = diffuse_inflow(setting, source)
-            energy = setting.walls.flux @ self.inflow.mean(axis=1)
+        if isinstance(light, Rays):
+            self.beam, energy = Beam(setting, light), float(light.energies.sum())
         else:
-            rays = launch(setting.domain, source, setting.walls.index, clear=clear)
-            self.beam, energy = Beam(setting, rays), float(rays.energies.sum())
+            self.inflow = diffuse_inflow(setting, light)
+            energy = setting.walls.flux @ self.inflow.mean(axis=1)
         self.energy = float(total(setting.domain.comm, energy))
-        if not self.energy > 0:
-            raise InputError(
-                f"no light of a {type(source).__name__} enters the tissue. Check that its "
-                "direction points inwards and that its profile lies on its boundary."
-            )
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def test_a_misspelt_key_is_refused_with_the_right_one(data):
         parse_case(dumped(tables))
 
 
-NAMES = sorted({name for kind in keys._HOMES.values() for name in kind.model_fields})
+NAMES = sorted({name for kind in keys.HOMES.values() for name in kind.model_fields})
 ANYTHING = st.recursive(
     st.booleans() | st.integers() | st.floats(-9, 9) | st.text("abx1,. ", max_size=4),
     lambda inner: (
@@ -108,7 +108,7 @@ ANYTHING = st.recursive(
 def test_any_value_is_accepted_or_refused_in_one_line_that_names_its_table(data, value):
     tables = tomllib.loads(CLEAN)
     name = data.draw(st.sampled_from(["mesh", "medium", "source", "reconstruct", "output"]))
-    kind = next(kind for home, kind in keys._HOMES.items() if f"[{name}]" in home)
+    kind = next(kind for home, kind in keys.HOMES.items() if f"[{name}]" in home)
     table = tables[name][1] if name == "source" else tables[name]
     table[data.draw(st.sampled_from(list(kind.model_fields)))] = value
     try:

@@ -10,15 +10,13 @@ from cases import imbalance, rough_domain, twisted_domain
 from scipy.sparse.linalg import spsolve
 
 import qpat_fem as qp
-from qpat_fem.experiment import ForwardModel
 from qpat_fem.model.fields import cell_values, nodal_values, to_function
-from qpat_fem.model.tissue import sample
 from qpat_fem.transport.dg.form import streaming_form
 
 
 def build(domain, medium, **options):
     experiment = qp.Experiment(domain, [qp.DiffuseSource("all")], **options)
-    return ForwardModel.of(experiment, sample(medium, domain, None))
+    return experiment.discretise(medium)[0]
 
 
 @pytest.mark.parametrize("mesh", ["triangles", "tetrahedra", "twisted"])

@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 import ranks
 from cases import (
-    dot_product_gap,
     fluence_table,
     imbalance,
-    linearised,
     rough_domain,
     twisted_domain,
 )
+from links import check_coefficients
 
 import qpat_fem as qp
 
@@ -42,7 +41,7 @@ def results():
         simulation = experiment.simulate(medium)
         assert imbalance(simulation) < 1e-6
         if name != "square":
-            assert dot_product_gap(*linearised(experiment), "scattering") < 1e-8
+            check_coefficients(experiment, ["scattering"])
         found[name] = fluence_table(simulation)
         found[name + " iterations"] = simulation.iterations
     return found

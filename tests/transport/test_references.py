@@ -5,8 +5,6 @@ import pytest
 from cases import imbalance, pixel_error, reference
 
 import qpat_fem as qp
-from qpat_fem.experiment import ForwardModel
-from qpat_fem.model.tissue import sample
 
 
 @pytest.mark.parametrize(
@@ -63,8 +61,8 @@ def slab(albedo, thickness, anisotropy, index, ordinates=194):
         anisotropy=anisotropy,
         refractive_index=index,
     )
-    tissue = sample(medium, domain, None)
-    [(_, light)] = ForwardModel.of(experiment, tissue).lights(tissue.optics(), 1e-5, None)
+    transport, tissue = experiment.discretise(medium)
+    [(_, light)] = transport.lights(transport.coefficients(tissue), 1e-5, None)
     escaped = light.escaped()
     front, back = (domain.boundary_faces(side) @ escaped for side in ("xmin", "xmax"))
     return np.column_stack([1 - light.input + front, back]).ravel()

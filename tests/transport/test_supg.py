@@ -7,19 +7,16 @@ import numpy as np
 import pytest
 import ufl
 from cases import (
-    dot_product_gap,
     imbalance,
-    linearised,
     pixel_error,
     reference,
     rough_domain,
-    taylor_order,
     twisted_domain,
 )
+from links import check_coefficients, uneven_medium
 from supg_cases import experiment_e, manufactured_error, operator
 
 import qpat_fem as qp
-from qpat_fem.experiment import Linearisation
 from qpat_fem.model.fields import cell_values, to_function
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpat_fem.base.errors.AccuracyWarning")
@@ -141,18 +138,17 @@ def test_derivative_and_transpose_with_beams_and_reflection(dim, degree):
     sources = [qp.DiffuseSource("xmin"), qp.CollimatedSource("all", [1, 0.6, -0.2][:dim])]
     domain = rough_domain(dim, 5 if dim == 2 else 2)
     experiment = supg(domain, sources, degree, ordinates=14, mirrors="ymin")
-    model, base = linearised(experiment, refractive_index=1.37)
-    for name in ("absorption", "scattering"):
-        assert dot_product_gap(model, base, name) < 1e-8
-        assert 1.9 < taylor_order(model, base, [name]) < 2.1
+    check_coefficients(experiment, ["absorption", "scattering"], refractive_index=1.37)
 
 
 def test_a_guess_saves_the_iterations():
-    model, base = linearised(supg(rough_domain(2, 6), [qp.DiffuseSource("xmin")]))
-    pressure = base.pressure.copy()
-    again = Linearisation(model, base.optics, 1e-8, base)
-    assert again.pressure == pytest.approx(pressure)
-    assert [light.iterations for _, light in again._lights] == [0]
+    transport, tissue = supg(rough_domain(2, 6), [qp.DiffuseSource("xmin")]).discretise(
+        uneven_medium()
+    )
+    first = transport.at(transport.coefficients(tissue))
+    again = transport.at(transport.coefficients(tissue), 1e-8, first)
+    assert again.value.values == pytest.approx(first.value.values)
+    assert [light.iterations for _, light in again.lights] == [0]
 
 
 @pytest.mark.parametrize(("method", "noise"), [("nonlinear", 0), ("nonlinear", 0.05), ("born", 0)])

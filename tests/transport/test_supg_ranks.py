@@ -8,7 +8,8 @@ import dolfinx
 import numpy as np
 import pytest
 import ranks
-from cases import dot_product_gap, fluence_table, imbalance, linearised, rough_domain
+from cases import fluence_table, imbalance, rough_domain
+from links import check_coefficients
 
 import qpat_fem as qp
 from qpat_fem.transport.supg import form
@@ -34,7 +35,7 @@ def results():
         assert imbalance(simulation) < 1e-6
         assert simulation.iterations < 30
         if name != "groups":
-            assert dot_product_gap(*linearised(experiment), "scattering") < 1e-8
+            check_coefficients(experiment, ["scattering"])
         found[name] = fluence_table(simulation)
     return found
 

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import InputError
-from qpat_fem.files.case.keys import LightTable
+from qpat_fem.base.errors import InputError, about
+from qpat_fem.base.parallel import collectively
+from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.quantities import Folder, coefficient, of_cosine
-from qpat_fem.files.reading import about
+from qpat_fem.files.devices import is_built_in, read_device
+from qpat_fem.model.beams import Aperture, BeamSource
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 from qpat_fem.model.sources import (
@@ -30,13 +32,35 @@ _TYPES: dict[str, type[Source]] = {
     "cone": ConeSource,
 }
 _PLAIN_KEYS = {"boundary", "energy", "intensity", "direction", "position", "half_angle"}
+_PLAIN_KEYS |= {"emitter", "refracted", "divergence", "numerical_aperture"}
 
 
-def source(table: LightTable, domain: Domain, folder: Folder, wavelengths: int) -> Source:
-    """One source, checked against the domain so that a message can name its table."""
-    options: dict[str, Any] = table.model_dump(
-        include={*_PLAIN_KEYS, "emitter", "refracted"}, exclude_unset=True
-    )
+def sources(table: LightTable, domain: Domain, folder: Folder, wavelengths: int) -> list[Source]:
+    """A table's source, or a device's beams, checked here so that a message can name the table."""
+    if table.device is None:
+        found = [_source(table, domain, folder)]
+    else:
+        with about("device"), collectively(domain.world):
+            found = list(
+                read_device(
+                    table.device if is_built_in(table.device) else folder(table.device),
+                    length_unit=domain.length_unit,
+                    rotation=table.rotation,
+                    energy=table.energy or 1.0,
+                )
+            )
+    for light in found:
+        light.intensities(wavelengths, 1.0)
+        if isinstance(light, BeamSource):
+            light.frame(domain.dim)
+    return found
+
+
+def _source(table: LightTable, domain: Domain, folder: Folder) -> Source:
+    options: dict[str, Any] = table.model_dump(include=_PLAIN_KEYS, exclude_unset=True)
+    if table.type == "beam":
+        opening = Aperture() if table.aperture is None else Aperture(**table.aperture.model_dump())
+        return BeamSource(aperture=opening, **options)
     if table.boundary is not None:
         with about("boundary"):
             domain.boundary_faces(table.boundary)
@@ -53,9 +77,7 @@ def source(table: LightTable, domain: Domain, folder: Folder, wavelengths: int) 
         radiance = of_cosine(table.angular_profile)
         options["profile"] = lambda directions: radiance(axis @ directions[: domain.dim])
         del options["direction"]
-    light = _TYPES[table.type](**options)
-    light.intensities(wavelengths, 1.0)
-    return light
+    return _TYPES[str(table.type)](**options)
 
 
 def _look_up(image: Any) -> Callable[[Floats], Floats]:

@@ -1,16 +1,78 @@
 """Whether a job fits in memory, decided before anything large is made."""
 
+import math
 import os
 import resource
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import psutil
 
+from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import Comm
+from qpat_fem.files.case.keys import Case
+from qpat_fem.resources import choose_groups, memory_needed
+from qpat_fem.transport.ordinates import ordinates
 
+# Seven layers of three on either side of the plane.
+_CELLS_OVER_A_TRIANGLE = 42
 _CGROUPS = Path("/sys/fs/cgroup")
+
+
+class Budget:
+    """Refuses a job that is too large, and chooses the groups of ranks for one that is not."""
+
+    def __init__(self, case: Case, comm: Comm, inverse: bool, groups: int | None) -> None:
+        self._case, self._inverse = case, inverse
+        self.comm, self.available = comm, available_memory(comm)
+        self.groups, self.needed = groups or 1, 0
+        self._chosen = groups is not None
+        with about("solver"):  # Before any mesh, or the estimate would blame that.
+            ordinates(2, case.solver.ordinates)
+        if comm.size % self.groups:
+            raise InputError(f"--groups {groups} must divide the number of ranks, {comm.size}.")
+
+    def admit_unrefined(self, cells: int, dim: int) -> None:
+        """Admit a mesh as it is read. A slice's body is taken to have the usual layers."""
+        mesh = self._case.mesh
+        cells *= 2 ** (dim * mesh.refine)
+        if mesh.length is not None and dim == 2:
+            cells, dim = cells * _CELLS_OVER_A_TRIANGLE, 3
+        self.admit(cells, dim, len(self._case.wavelengths or [0]))
+
+    def admit(self, cells: int, dim: int, wavelengths: int, pixels: int = 0) -> None:
+        """Admit a job with this many cells, and so many pixels as its unknowns."""
+        case, medium = self._case, self._case.medium
+        isotropic = medium.anisotropy is None or medium.anisotropy.value == 0
+        job: dict[str, Any] = case.solver.model_dump(
+            include={"scheme", "degree", "ordinates"}, exclude_none=True
+        ) | {
+            "images": len(case.source) * wavelengths,
+            "anisotropic": not isotropic or medium.phase_function is not None,
+            "inverse": self._inverse,
+            "pixels": pixels,
+            "ranks": self.comm.size,
+        }
+
+        def needed(groups: int) -> int:
+            return memory_needed(cells, dim, groups=groups, **job)
+
+        if not self._chosen:
+            self.groups = choose_groups(job["images"], self.comm.size, needed, self.available)
+            self._chosen = True
+        # Each rank averages into a whole image, and the first one keeps them all.
+        output = math.prod(case.output.grid or [0]) * 8 * (4 * job["images"] + 6 * self.comm.size)
+        self.needed = needed(self.groups) + output
+        if self.needed > self.available:
+            fewer = "a coarser output grid" if 2 * output > self.needed else "fewer cells"
+            fewer += ", a larger pixel_size" * bool(pixels)
+            raise InputError(
+                f"this job needs about {gigabytes(self.needed)} of memory for {cells:,} cells and "
+                f"{job['images']} image(s), but the limit here is {gigabytes(self.available)}. "
+                f"Use {fewer}, fewer ordinates or images, or more machines."
+            )
 
 
 def available_memory(comm: Comm) -> int:

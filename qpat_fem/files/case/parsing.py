@@ -1,4 +1,4 @@
-"""From the text of a case file to its checked tables, or to one message that says what is wrong."""
+"""From the text of a case or device file to its checked tables, or to one clear message."""
 
 import re
 import tomllib
@@ -8,7 +8,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.case.keys import FORMAT, Case
+from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.tables import FORMAT, Table
 from qpat_fem.files.reading import read_text, reading
 
 # What a line that is not TOML most likely got wrong. The first match speaks.
@@ -38,7 +39,7 @@ _EXAMPLES = {
     "mesh": "Add a [mesh] table.",
     "medium": "Add a [medium] table.",
     "source": "Add a [[source]] table.",
-    "type": 'Add type = "diffuse", "collimated", "point" or "cone".',
+    "beam": "Add a [[beam]] table.",
     "unknowns": 'Add unknowns = ["absorption"], for example.',
 }
 
@@ -51,8 +52,13 @@ def read_case(path: Path) -> Case:
 
 def parse_case(text: str) -> Case:
     """Check the text of a case file."""
+    return parse_tables(text, Case, "source")
+
+
+def parse_tables[T: Table](text: str, whole: type[T], repeated: str) -> T:
+    """Check a TOML text against the table ``whole``, in which [[repeated]] is a list."""
     # Spelt in two ways, [[source]] would make two lists, and the sources' order would be lost.
-    text = re.sub(r"(?im)^[ \t]*\[\[ *source\b", "[[source", text)
+    text = re.sub(rf"(?im)^[ \t]*(\[\[?) *{repeated}\b", rf"\1{repeated}", text)
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -64,7 +70,7 @@ def parse_case(text: str) -> Case:
             "update qpat_fem."
         )
     try:
-        return Case.model_validate(tables)
+        return whole.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain_value(tables, error.errors()[0])) from None
 

@@ -1,14 +1,15 @@
 """Values that can be computed with, but more likely tell of a slip than of tissue."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.parallel import largest, total
+from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.inverse.result import CURE, Reconstruction, unexplained
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
+from qpat_fem.model.image import Image
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.model.units import centimetres
 
@@ -54,6 +55,19 @@ def doubts(domain: Domain, tissue: Tissue) -> Iterator[str]:
             f"there are {len(optics.absorption)} wavelengths, but the medium is the same at all "
             "of them. Give it chromophores, or choose one with wavelengths = [...]."
         )
+
+
+def looks_like_a_scan(domain: Domain, tissue: Tissue, data: Sequence[object]) -> bool:
+    """Whether a 2D case has images of something with the size and the optics of tissue."""
+    optics, length = tissue.optics(), centimetres(domain.length_unit)
+    reduced = optics.scattering * (1 - tissue.phase.moments(2)[1])
+    return (
+        domain.dim == 2
+        and any(isinstance(item, Image) for item in data)
+        and _SIZE[0] <= float((domain.high - domain.low).max()) * length <= _SIZE[1]
+        and anywhere(domain.comm, reduced > 0)
+        and not _outside(domain, "", reduced, _REDUCED_SCATTERING)
+    )
 
 
 def doubt_of_result(tissue: Tissue, result: Reconstruction) -> str | None:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively
-from qpat_fem.files.case.keys import Curve, Pixels, SpectrumTable, Values
-from qpat_fem.files.images import Layout, Stack, check_place, read_stack
-from qpat_fem.files.reading import about, choose
+from qpat_fem.files.case.value_keys import Curve, Pixels, SpectrumTable, Values
+from qpat_fem.files.images import Layout, Stack, check_place, image_dim, read_stack
+from qpat_fem.files.reading import choose
 from qpat_fem.files.spectra import read_spectrum
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient
@@ -44,7 +44,7 @@ def stack(table: Values, domain: Domain, folder: Folder, source: int | None = No
     """The images in a table's file, checked against the domain."""
     path = folder(str(table.file))
     with collectively(domain.world):
-        found = read_stack(path, layout(table), domain.length_unit, domain.dim, source)
+        found = read_stack(path, layout(table), domain.length_unit, image_dim(domain), source)
     if table.check_size:
         with about(path):
             check_place(found.images[0], domain)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats import containers, tables
 from qpat_fem.files.formats.raw_mesh import Block, RawMesh
 from qpat_fem.files.reading import read_text, reading, suffix
-from qpat_fem.model.halo import pair_rows
 
 _NODES = ("node", "nodes", "points", "vertices", "coordinates", "vtx", "r", "p")
 _ELEMENTS = ("elem", "elements", "elems", "element", "cells", "tetrahedra", "triangles", "h", "t")

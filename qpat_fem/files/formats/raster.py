@@ -18,6 +18,7 @@ class Raster:
         origin: the corner of the first pixel.
         centimetres: how many centimetres the unit of ``steps`` and ``origin`` is.
         wavelengths: in nm, along the axis "wavelength".
+        thickness: of the slab that a 2D image shows, in the same unit as ``steps``.
     """
 
     values: NDArray[Any]
@@ -26,3 +27,4 @@ class Raster:
     origin: Floats | None = None
     centimetres: float | None = None
     wavelengths: Floats | None = None
+    thickness: float | None = None

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints, pair_rows
 from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.files.reading import choose
 from qpat_fem.model.cells import face_nodes, simplex_volumes
 from qpat_fem.model.domain import UNLABELLED
-from qpat_fem.model.halo import pair_rows
 from qpat_fem.model.mesh_arrays import MeshArrays
 
 SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import collectively
+from qpat_fem.base.parallel import collectively, total
+from qpat_fem.base.spaces import Rows
 from qpat_fem.files.case.keys import Case
 from qpat_fem.files.output.folder import CHECKPOINT, staged
 from qpat_fem.files.reading import reading
@@ -37,6 +38,12 @@ class Checkpoints:
 
     def __init__(self, folder: Path, domain: Domain, problem: str) -> None:
         self._path, self._domain, self._problem = folder / CHECKPOINT, domain, problem
+        # A mesher of another version may make another mesh of the same files.
+        centres = domain.cells.centres / np.linalg.norm(domain.high - domain.low)
+        moments = total(domain.comm, np.cos(domain.cells.ids) @ centres) / np.sqrt(
+            domain.cell_count
+        )
+        self._mesh = [domain.cell_count, *moments.tolist()]
         self._due = 0.0
         self._unsaved: Iterate | None = None
 
@@ -51,7 +58,8 @@ class Checkpoints:
         iterate, self._unsaved, begun = self._unsaved, None, time.monotonic()
         if iterate is None:
             return
-        fields = [self._domain.gather(values) for values in iterate.fields.values()]
+        rows = Rows(self._domain.comm, iterate.sites)
+        fields = [rows.gather(values) for values in iterate.fields.values()]
         if self._domain.world.rank == 0:
             state = {
                 "format": _FORMAT,
@@ -61,6 +69,8 @@ class Checkpoints:
                 "scale": iterate.scale,
                 "weights": iterate.weights,
                 "misfit": iterate.misfit,
+                "refinements": iterate.refinements,
+                "mesh": self._mesh,
             }
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())
             with staged(self._path.parent) as stage:
@@ -68,7 +78,7 @@ class Checkpoints:
         self._due = begun + (time.monotonic() - begun) / _SHARE
 
     def load(self) -> Iterate:
-        """The saved iterate, over this rank's cells."""
+        """The saved iterate, on all cells or pixels."""
         with collectively(self._domain.world), reading(self._path, "a checkpoint"):
             with np.load(self._path, allow_pickle=False) as file:
                 state, fields = json.loads(str(file["state"])), file["fields"]
@@ -78,8 +88,13 @@ class Checkpoints:
                     "change (max_iterations, tolerance and [output] are free), or start again "
                     "with --overwrite in place of --resume."
                 )
-            local = fields[:, self._domain.cells.ids]
-            return Iterate(fields=dict(zip(state.pop("names"), local, strict=True)), **state)
+            if not np.allclose(state.pop("mesh", self._mesh), self._mesh, rtol=0, atol=1e-6):
+                raise InputError(
+                    "the case now gives another mesh than at this checkpoint. Go on with the "
+                    "versions that wrote it, or start again with --overwrite in place of --resume."
+                )
+            named = dict(zip(state.pop("names"), fields, strict=True))
+            return Iterate(fields=named, sites=np.arange(fields.shape[1]), **state)
 
     def remove(self) -> None:
         """Drop the checkpoint of a run that has finished."""

@@ -1,7 +1,7 @@
-"""A result as plain arrays on one rank, and its two files: the summary and the fields."""
+"""A result as plain arrays on one rank, and its files: the summary, the fields and the pixels."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +11,36 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.reading import read_text, reading
+from qpat_fem.model.image import PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
 
 FORMAT = 1
 SUMMARY = "summary.json"
 FIELDS = "fields.vtu"
+PIXELS = "pixels.npz"
 _CORNERS = "_corners"
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """``fields`` have shape (cells,), or (cells, nodes) where they are linear in each cell."""
+    """``fields`` have shape (cells,), or (cells, nodes) where they are linear in each cell.
+
+    A result that was found pixel by pixel has the same fields as ``pixels``, too.
+    """
 
     summary: dict[str, Any]
     mesh: MeshArrays
     fields: dict[str, Floats]
+    pixels: dict[str, PixelField] = field(default_factory=dict)
 
     def images(self, quantity: str) -> list[list[Floats]]:
         """The "fluence", "pressure" or "data" of each source at each wavelength."""
+        return [[self.fields[name] for name in row] for row in self.image_names(quantity)]
+
+    def image_names(self, quantity: str) -> list[list[str]]:
+        """The names of those fields."""
         sources, wavelengths = self.summary["sources"], len(self.summary["wavelengths"] or [0])
-        return [
-            [self.fields[image_name(quantity, source, at)] for at in range(wavelengths)]
-            for source in range(sources)
-        ]
+        return [[image_name(quantity, i, at) for at in range(wavelengths)] for i in range(sources)]
 
 
 def image_name(quantity: str, source: int, wavelength: int) -> str:
@@ -63,6 +70,20 @@ def write_fields(path: Path, record: Record) -> None:
     )
 
 
+def write_pixels(path: Path, pixels: dict[str, PixelField]) -> None:
+    """Write images that share their pixels, as one array with a list of names."""
+    first = next(iter(pixels.values()))
+    place = {key: value for key, value in first.place().items() if value is not None}
+    np.savez(path, names=list(pixels), values=[x.values for x in pixels.values()], **place)
+
+
+def _read_pixels(path: Path) -> dict[str, PixelField]:
+    with reading(path, "a result"), np.load(path, allow_pickle=False) as file:
+        place = {key: file[key][()] for key in file if key not in ("names", "values")}
+        pairs = zip(file["names"].tolist(), file["values"], strict=True)
+        return {name: PixelField(values, **place) for name, values in pairs}
+
+
 def write_summary(path: Path, summary: dict[str, Any]) -> None:
     """Write strict JSON, in which a number that is not finite becomes null."""
     text = json.dumps(summary, default=lambda value: np.asarray(value).tolist())
@@ -89,6 +110,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def read_record(folder: Path) -> Record:
     """All of a result folder but its images, on the calling rank."""
     summary = read_summary(folder)
+    pixels = _read_pixels(folder / PIXELS) if PIXELS in summary.get("files", ()) else {}
     with reading(folder / FIELDS, "a result"):
         stored = meshio.vtu.read(folder / FIELDS)
         data = {name: blocks[0] for name, blocks in stored.cell_data.items()}
@@ -99,6 +121,6 @@ def read_record(folder: Path) -> Record:
             for name, values in data.items()
             if not name.endswith(_CORNERS)
         }
-        record = Record(summary, replace(mesh, region_names=summary["regions"]), fields)
+        record = Record(summary, replace(mesh, region_names=summary["regions"]), fields, pixels)
         record.images("pressure" if summary["kind"] == "simulation" else "data")
         return record

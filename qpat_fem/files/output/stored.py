@@ -18,6 +18,7 @@ from qpat_fem.files.output.record import Record, read_record
 from qpat_fem.files.reading import PathLike
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Function, to_function
+from qpat_fem.model.image import Image
 from qpat_fem.model.units import centimetres
 
 
@@ -28,16 +29,17 @@ class StoredResult:
     Attributes:
         domain: the mesh with its regions. Boundary patches are not stored.
         summary: the contents of summary.json.
-        fields: of a reconstruction, each unknown and derived field by name.
+        fields: of a reconstruction, each unknown and derived field by name: a Function, or an
+            Image if it was found pixel by pixel.
         fluence, pressure: [source][wavelength]. A reconstruction has no fluence, and its pressure
             is the measured one.
     """
 
     domain: Domain
     summary: dict[str, Any]
-    fields: dict[str, Function]
+    fields: dict[str, Function | Image]
     fluence: list[list[Function]]
-    pressure: list[list[Function]]
+    pressure: list[list[Function | Image]]
 
 
 def read_result(folder: PathLike, *, comm: Comm = MPI.COMM_WORLD) -> StoredResult:
@@ -47,15 +49,15 @@ def read_result(folder: PathLike, *, comm: Comm = MPI.COMM_WORLD) -> StoredResul
     summary = record.summary
     domain = Domain.from_arrays(record.mesh, length_unit=summary["length_unit"], comm=comm)
 
-    def images(quantity: str) -> list[list[Function]]:
-        return [
-            [_function(domain, record, values, quantity) for values in row]
-            for row in record.images(quantity)
-        ]
+    def field(name: str, label: str) -> Any:
+        return record.pixels.get(name) or _function(domain, record, record.fields[name], label)
+
+    def images(quantity: str) -> list[list[Any]]:
+        return [[field(name, quantity) for name in row] for row in record.image_names(quantity)]
 
     if summary["kind"] == "simulation":
         return StoredResult(domain, summary, {}, images("fluence"), images("pressure"))
-    fields = {x: _function(domain, record, record.fields[x], x) for x in summary["units"]}
+    fields = {x: field(x, x) for x in summary["units"]}
     return StoredResult(domain, summary, fields, [], images("data"))
 
 

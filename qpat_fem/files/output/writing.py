@@ -16,15 +16,15 @@ from petsc4py import PETSc
 from qpat_fem import __version__
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
-from qpat_fem.experiment import Simulation
 from qpat_fem.files.formats.nifti import write_nifti
 from qpat_fem.files.output import record
 from qpat_fem.files.output.folder import claim, staged
 from qpat_fem.files.output.record import Record, image_name
 from qpat_fem.files.reading import PathLike, choose
+from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.result import Reconstruction
-from qpat_fem.model.fields import nodal_values, to_image
-from qpat_fem.model.image import Image
+from qpat_fem.model.fields import bounding_pixels, cell_values, nodal_values, to_image
+from qpat_fem.model.image import Image, PixelField
 
 type Result = Simulation | Reconstruction
 type Pixels = Image | Sequence[int] | None
@@ -53,6 +53,7 @@ def write_result(
         result: a Simulation or a Reconstruction.
         folder: is made if need be.
         grid: also write images.npz: on an image's pixels, or with these numbers of pixels.
+            A result that was found pixel by pixel has its own by default.
         formats: "nifti" and "mat" write the images in these formats too.
         overwrite: whether an earlier result may be replaced.
     """
@@ -69,12 +70,16 @@ def write_claimed(
 ) -> Record | None:
     """Write into a folder that is claimed. Returns the record on the first rank."""
     domain, whole = result.domain, gather(result)
+    if grid is None and isinstance(result, Reconstruction):
+        grid = next((x for x in result.fields.values() if isinstance(x, Image)), None)
     images, like = _images(result, grid) if grid is not None else ({}, None)
     failure = None
     if whole is not None:
         try:
             with staged(folder, replaces_result=True) as stage:
                 record.write_fields(stage / record.FIELDS, whole)
+                if whole.pixels:
+                    record.write_pixels(stage / record.PIXELS, whole.pixels)
                 if like is not None:
                     _write_images(stage, images, like, whole.summary, formats)
                 whole.summary.update(extra, files=sorted(file.name for file in stage.iterdir()))
@@ -89,13 +94,14 @@ def write_claimed(
 def gather(result: Result) -> Record | None:
     """The whole result on the first rank, and None on the others."""
     domain = result.domain
-    local: dict[str, Floats] = {}
+    named: dict[str, Any] = {}
+    details: dict[str, Any]
+    stacks: dict[str, Any]
     if isinstance(result, Simulation):
         stacks = {"fluence": result.fluence, "pressure": result.pressure}
         details = {"kind": "simulation", "converged": True, "energy": result.energy}
     else:
-        stacks = {"data": result.data}
-        local = {name: nodal_values(domain, x).mean(axis=1) for name, x in result.fields.items()}
+        stacks, named = {"data": result.data}, dict(result.fields)
         details = {
             "kind": "reconstruction",
             "converged": bool(result.converged),
@@ -104,14 +110,15 @@ def gather(result: Result) -> Record | None:
             "scale": result.scale,
             "undetermined": result.undetermined,
             "units": {name: unit_of(name, domain.length_unit) for name in result.fields},
-        }
+        } | ({"energy": result.energy} if result.energy else {})
     for quantity, stack in stacks.items():
         for source, row in enumerate(stack):
-            for at, function in enumerate(row):
-                values = nodal_values(domain, function)
-                flat = quantity == "data"
-                local[image_name(quantity, source, at)] = values.mean(axis=1) if flat else values
-    fields = {name: domain.gather(values) for name, values in local.items()}
+            named |= {image_name(quantity, source, at): x for at, x in enumerate(row)}
+    linear = isinstance(result, Simulation)
+    fields = {
+        name: domain.gather(nodal_values(domain, x) if linear else cell_values(domain, x, name))
+        for name, x in named.items()
+    }
     mesh, regions = domain.arrays(), domain.regions()
     if mesh is None or domain.world.rank != 0:
         return None
@@ -125,11 +132,13 @@ def gather(result: Result) -> Record | None:
         "wavelengths": None if result.wavelengths is None else result.wavelengths.tolist(),
         "cells": domain.cell_count,
         "regions": regions,
+        **({} if domain.section is None else {"length": domain.section.length}),
         "ranks": domain.world.size,
         "settings": result.settings,
         "versions": _versions(),
     }
-    return Record(summary, mesh, {name: np.asarray(values) for name, values in fields.items()})
+    pixels = {name: x for name, x in named.items() if isinstance(x, PixelField)}
+    return Record(summary, mesh, {name: np.asarray(x) for name, x in fields.items()}, pixels)
 
 
 def unit_of(name: str, length_unit: str) -> str:
@@ -149,7 +158,9 @@ def _versions() -> dict[str, str]:
 
 
 def _images(result: Result, grid: Image | Sequence[int]) -> tuple[dict[str, Floats], Image]:
-    like = to_image(result.domain, 0.0, grid)
+    like = grid if isinstance(grid, Image) else bounding_pixels(result.domain, grid)
+    if like.values.ndim < result.domain.dim:
+        like = Image(like.values, **like.place(thickness=like.slab))
 
     def pixels(item: Any) -> Floats:
         if isinstance(item, list):
@@ -177,6 +188,8 @@ def _write_images(
         "spacing": like.spacing,
         "orientation": like.orientation,
     }
+    if like.thickness is not None:
+        contents["slab_thickness"] = like.thickness
     if summary["wavelengths"] is not None:
         contents["wavelengths"] = summary["wavelengths"]
     np.savez(folder / "images.npz", **contents)

@@ -1,20 +1,34 @@
 """Which explicit method suits the sources and the unknowns, or why none does."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, largest
-from qpat_fem.experiment import Experiment
+from qpat_fem.forward.experiment import Experiment
 from qpat_fem.inverse.explicit.illumination import Beam, Cone, Illumination, Pencil, Point
 from qpat_fem.inverse.explicit.outline import Outline
 from qpat_fem.inverse.explicit.sites import Sites
+from qpat_fem.model.domain import Domain, patches_of
+from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.image import Image
 from qpat_fem.model.sources import CollimatedSource, ConeSource, PointSource
 from qpat_fem.model.tissue import Tissue
 
 _INSTEAD = 'Use method = "nonlinear".'
+
+
+def check_data(domain: Domain, data: Sequence[Sequence[Coefficient]]) -> None:
+    """Refuse images that show something else than the pressure in each place."""
+    for image in (item for row in data for item in row if isinstance(item, Image)):
+        if image.values.ndim < domain.dim or image.blur is not None or image.deviation is not None:
+            raise InputError(
+                "the explicit methods cannot use a 2D image of a 3D body, nor an image's blur or "
+                f"deviation. {_INSTEAD}"
+            )
 
 
 def check_clear(experiment: Experiment, tissue: Tissue, unknowns: tuple[str, ...]) -> None:
@@ -31,7 +45,7 @@ def check_clear(experiment: Experiment, tissue: Tissue, unknowns: tuple[str, ...
 
 def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[Illumination]:
     """The light of each source. Sources whose rays cannot be followed back are refused."""
-    if tissue.refractive_index != 1 or anywhere(experiment.domain.comm, experiment._mirrors):
+    if tissue.refractive_index != 1 or patches_of(experiment.mirrors):
         raise InputError(
             "the explicit methods need light that is never bent or reflected: a refractive_index "
             f"of 1 and no mirrors. {_INSTEAD}"
@@ -51,8 +65,8 @@ def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[
             lights.append(Cone(outline, sites, source, wavelengths))
         else:
             raise InputError(
-                "the explicit methods need collimated, point or cone sources; diffuse light has "
-                f"no direction to follow. {_INSTEAD}"
+                "the explicit methods need collimated, point or cone sources, and cannot follow "
+                f"diffuse light or a beam from an aperture. {_INSTEAD}"
             )
     return lights
 

@@ -5,19 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
-from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import unknown_name
+from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
-from qpat_fem.experiment import Experiment, ForwardModel, Linearisation
+from qpat_fem.forward.experiment import Experiment
 from qpat_fem.inverse.explicit import choice
 from qpat_fem.inverse.explicit.illumination import Illumination, Point
 from qpat_fem.inverse.explicit.marks import Mark
 from qpat_fem.inverse.explicit.one_source import absorption_from
-from qpat_fem.inverse.explicit.peeling import MARCHING
-from qpat_fem.inverse.explicit.raster import ratio
 from qpat_fem.inverse.explicit.sites import Sites, sites_of
 from qpat_fem.inverse.explicit.two_sources import Pair
 from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
 
 type Marked = tuple[Floats, Ints]
@@ -25,6 +23,7 @@ type Marked = tuple[Floats, Ints]
 
 def reconstruct_explicitly(
     experiment: Experiment,
+    start: Medium,
     tissue: Tissue,
     data: Sequence[Sequence[Coefficient]],
     unknowns: tuple[str, ...],
@@ -34,13 +33,13 @@ def reconstruct_explicitly(
 ) -> tuple[dict[str, Floats], dict[str, int]]:
     """Recover terms of a tissue that does not scatter from ``data[source][wavelength]``.
 
+    ``tissue`` is the ``start`` on the domain's cells.
+
     Returns:
         Each unknown over the local cells, NaN where it is undetermined, and for each reason the
         number of cells of the whole mesh that lack a value. "absorption" alone, at several
         wavelengths, gives a field for each, as in "absorption_700nm".
     """
-    if marching not in MARCHING:
-        raise unknown_name("marching", marching, MARCHING)
     choice.check_clear(experiment, tissue, unknowns)
     domain, optics = experiment.domain, tissue.optics()
     sites = sites_of(domain, [item for row in data for item in row])
@@ -50,7 +49,7 @@ def reconstruct_explicitly(
     found: dict[str, Marked] = {}
     spectrum = tissue.terms["gruneisen"].spectrum
     if not absorbers:
-        found["gruneisen"] = _gruneisen(experiment, tissue, sites, pressures)
+        found["gruneisen"] = _gruneisen(experiment, start, sites, pressures)
     else:
         lights = choice.illuminations(experiment, tissue, sites)
         pressures /= np.array([light.intensities for light in lights])[:, :, None]
@@ -105,10 +104,12 @@ def _both(
     return _merged(absorptions)[0], *_merged(gruneisens)
 
 
-def _gruneisen(experiment: Experiment, tissue: Tissue, sites: Sites, pressures: Floats) -> Marked:
+def _gruneisen(experiment: Experiment, start: Medium, sites: Sites, pressures: Floats) -> Marked:
     """Υ = H / (σa φ). With σa known, the forward model gives φ for any source."""
+    transport, tissue = experiment.discretise(start, may_fold=False)
     optics = tissue.optics({"gruneisen": np.ones(len(sites.domain.cells))})
-    model = Linearisation(ForwardModel.of(experiment, tissue), optics, 1e-8).pressure.mean(axis=3)
+    fluence = transport.at(transport.coefficients(tissue), 1e-8).value.values.mean(axis=3)
+    model = optics.gruneisen * optics.absorption * fluence
     measured = pressures.reshape(-1, pressures.shape[2])
     unit = np.array([sites.from_cells(x) for x in model.reshape(len(measured), -1)])
     values = ratio(np.nansum(measured * (unit > 0), axis=0), (unit * np.isfinite(measured)).sum(0))

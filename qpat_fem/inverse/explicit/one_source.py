@@ -12,12 +12,11 @@ known, is integrated.
 import numpy as np
 from scipy.special import lambertw
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.illumination import Cone, Illumination, Pencil, Point, uniform_share
 from qpat_fem.inverse.explicit.marks import Mark
 from qpat_fem.inverse.explicit.peeling import peel
-from qpat_fem.inverse.explicit.raster import ratio
 
 # In pixel widths: no finite sampling averages the singularity of a point source well.
 _NEAR_POINT = 1.2

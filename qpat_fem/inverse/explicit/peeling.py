@@ -14,15 +14,14 @@ from mpi4py import MPI
 import numpy as np
 from scipy import ndimage
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.inverse.explicit.illumination import Cone, uniform_share
 from qpat_fem.inverse.explicit.marks import Mark
-from qpat_fem.inverse.explicit.raster import filled, ratio
+from qpat_fem.inverse.explicit.raster import filled
 from qpat_fem.transport import sampling
 
-MARCHING = ("semi-implicit", "euler")
 _DIRECTIONS = {2: 40, 3: 89}
 _MOST_DIRECTIONS = 400
 _FEWEST_STEPS = 2

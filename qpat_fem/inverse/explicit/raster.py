@@ -1,16 +1,14 @@
 """A grid of pixels over the mesh, held whole by every rank, on which rays are integrated."""
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import ndimage
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit import lines
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Grid
-from qpat_fem.model.overlap import overlap
+from qpat_fem.model.overlap import covering_window, overlap
 
 # The most pixels to a cell of a graded mesh.
 _MOST_PIXELS = 8
@@ -35,15 +33,10 @@ class Raster:
             width = max(width, (size.prod() / domain.cell_count / _MOST_PIXELS) ** (1 / domain.dim))
             counts = np.rint(size / width + 1e-6).clip(min=1)
             like = Grid((), tuple(domain.low), tuple(map(tuple, np.diag(size / counts))))
-        indices = like.indices(cells.vertices)
-        low = total(self.comm, indices.min(axis=(0, 1)), MPI.MIN)
-        high = total(self.comm, indices.max(axis=(0, 1)), MPI.MAX)
-        self.first: Ints = np.floor(low + 1e-6).astype(int)
-        self.shape = tuple((np.ceil(high - 1e-6).astype(int) - self.first).tolist())
-        self.steps = np.array(like.steps)
-        origin = like.origin + self.steps @ self.first
-        self.grid = Grid(self.shape, tuple(origin.tolist()), like.steps)
-        self.width = float(abs(np.linalg.det(self.steps)) ** (1 / domain.dim))
+        self.first, stop = covering_window(domain, like)
+        self.grid = like.window(self.first, stop)
+        self.shape, self.steps = self.grid.shape, np.array(like.steps)
+        self.width = self.grid.volume ** (1 / domain.dim)
         self.parts = overlap(domain, self.grid)
         shares = self.add_up(self.parts.pixels, self.parts.volumes) / self.width**domain.dim
         self.shares: Floats = np.where(shares > 1 - 1e-4, 1, shares)
@@ -74,11 +67,6 @@ class Raster:
         """Those missing pixels that belong to a hole at least three pixels wide."""
         block = np.ones(np.minimum(self.shape, 3), bool)
         return ndimage.binary_opening(missing & (self.shares > 0), block)
-
-
-def ratio(amounts: Floats, weights: Floats) -> Floats:
-    """The quotient, with NaN where the weight is not positive."""
-    return np.divide(amounts, weights, out=np.full(np.shape(amounts), np.nan), where=weights > 0)
 
 
 def filled(field: Floats) -> Floats:

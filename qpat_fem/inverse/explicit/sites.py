@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.marks import Mark
-from qpat_fem.inverse.explicit.raster import Raster, filled, limited_slopes, ratio
+from qpat_fem.inverse.explicit.raster import Raster, filled, limited_slopes
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, cell_values
 from qpat_fem.model.image import Image
@@ -67,7 +67,7 @@ class Sites(ABC):
         """The noise of each site, which is less where it holds several pixels."""
         if not isinstance(item, Image):
             return np.full(len(self.volumes), noise)
-        return noise / np.sqrt(np.maximum(self.volumes / _pixel_volume(item), 1))
+        return noise / np.sqrt(np.maximum(self.volumes / item.grid.volume, 1))
 
 
 def sites_of(domain: Domain, data: Sequence[Coefficient]) -> Sites:
@@ -78,7 +78,7 @@ def sites_of(domain: Domain, data: Sequence[Coefficient]) -> Sites:
         and first.values.ndim == domain.dim
         and all(isinstance(item, Image) and item.grid == first.grid for item in data)
     ):
-        pixels = total(domain.comm, domain.cells.volumes.sum()) / _pixel_volume(first)
+        pixels = total(domain.comm, domain.cells.volumes.sum()) / first.grid.volume
         if pixels <= _FINEST_IMAGE * domain.cell_count:
             return PixelSites(domain, first)
     return CellSites(domain)
@@ -178,7 +178,3 @@ class PixelSites(Sites):
         corners = list(itertools.product([_INSET, 1 - _INSET], repeat=dim))
         weights = np.append(np.full(2**dim, 1 / 2**dim), 2) / 3
         return self.points(np.arange(len(self.shares)), np.array([*corners, [0.5] * dim])), weights
-
-
-def _pixel_volume(image: Image) -> float:
-    return float(abs(np.linalg.det(image.grid.steps)))

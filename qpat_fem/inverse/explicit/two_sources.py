@@ -16,12 +16,11 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 from scipy.stats import chi2
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.illumination import Beam, Pencil
 from qpat_fem.inverse.explicit.marks import Mark
-from qpat_fem.inverse.explicit.raster import ratio
 from qpat_fem.inverse.explicit.regularisation import Rows, fit_smooth, fit_white
 from qpat_fem.inverse.explicit.splines import Splines
 

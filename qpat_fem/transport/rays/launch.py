@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import collectively, largest, total
 from qpat_fem.model.domain import Domain
@@ -20,7 +20,8 @@ from qpat_fem.model.sources import (
     vector,
 )
 from qpat_fem.transport import fresnel, sampling
-from qpat_fem.transport.rays.shadows import visible
+from qpat_fem.transport.rays.aperture import Arrival
+from qpat_fem.transport.rays.casting import WholeSurface
 
 # Rays across the width of a cell, by dimension: the fewest, and the most, which clear media get
 # as long as the segments stay within their budget.
@@ -43,10 +44,19 @@ class Rays:
     energies: Floats
 
 
-def launch(domain: Domain, source: Source, index: float, *, clear: bool) -> Rays:
-    """The rays of a source, for a tissue of this refractive index.
+def launch(
+    domain: Domain,
+    source: Source,
+    index: float,
+    *,
+    clear: bool,
+    mirrors: Bools | None = None,
+    folded: bool = False,
+) -> Rays:
+    """The rays of a source on the surface, for a tissue of this refractive index.
 
     In a ``clear`` tissue the rays are denser, since little scattering evens out their pattern.
+    None enter through the faces that are ``mirrors``. ``folded`` is as for WholeSurface.
     """
     affordable = _SEGMENTS / domain.cell_count
     fewest, most = _DENSITY[domain.dim]
@@ -56,20 +66,40 @@ def launch(domain: Domain, source: Source, index: float, *, clear: bool) -> Rays
     else:
         assert isinstance(source, CollimatedSource | ConeSource | DiffuseSource)
         per_face = int(np.clip(4 * affordable, _PER_FACE[0], _PER_FACE[1 if clear else 0]))
+        patch = domain.boundary_faces(source.boundary)
+        faces = np.flatnonzero(patch if mirrors is None else patch & ~mirrors)
         faces, points, directions, energies = (
-            _from_beam(domain, source, density)
+            _from_beam(domain, source, faces, density)
             if isinstance(source, CollimatedSource)
-            else _from_cone(domain, source, per_face)
+            else _from_cone(domain, source, faces, per_face)
         )
         normals = domain.cells.surface.normals[faces]
         energies = energies * -np.einsum("ij,ij->i", directions, normals)
         if not isinstance(source, DiffuseSource) and source.direction is not None:
             lit = energies > 0
-            energies[lit] *= visible(domain, points[lit], directions[lit])
+            surface = WholeSurface(domain, folded=folded)
+            energies[lit] *= surface.visible(points[lit], directions[lit])
         directions, shares = fresnel.refract(directions, normals, index)
         energies = energies * shares
     lit = energies > 0
     return Rays(domain.cells.surface.cells[faces[lit]], points[lit], directions[lit], energies[lit])
+
+
+def admit(domain: Domain, surface: WholeSurface, arrival: Arrival) -> Rays:
+    """This rank's share of a beam's rays.
+
+    A folded domain takes the mirror images of those that enter the other half, and half the energy.
+    """
+    rows = surface.rows[arrival.faces]
+    own = (rows >= 0) & (arrival.energies > 0)
+    signs = np.ones((own.sum(), domain.dim))
+    signs[surface.reflected[arrival.faces[own]], -1] = -1
+    return Rays(
+        domain.cells.surface.cells[rows[own]],
+        signs * arrival.points[own],
+        signs * arrival.directions[own],
+        arrival.energies[own] / (2 if surface.reflected.any() else 1),
+    )
 
 
 def _fineness(domain: Domain) -> float:
@@ -85,11 +115,10 @@ def _divisions(domain: Domain, faces: Ints, density: int) -> Ints:
 
 
 def _from_beam(
-    domain: Domain, source: CollimatedSource, density: int
+    domain: Domain, source: CollimatedSource, faces: Ints, density: int
 ) -> tuple[Ints, Floats, Floats, Floats]:
     surface = domain.cells.surface
     axis = None if source.direction is None else unit(source.direction, domain.dim)
-    faces: Ints = np.flatnonzero(domain.boundary_faces(source.boundary))
     if axis is not None:
         faces = faces[surface.normals[faces] @ axis < -1e-12]
     divisions = _divisions(domain, faces, density)
@@ -102,14 +131,13 @@ def _from_beam(
 
 
 def _from_cone(
-    domain: Domain, source: ConeSource | DiffuseSource, count: int
+    domain: Domain, source: ConeSource | DiffuseSource, chosen: Ints, count: int
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Position and direction follow one low-discrepancy sequence on each face.
 
     Diffuse light from outside is a cone that opens all the way around each face's normal.
     """
     surface, dim = domain.cells.surface, domain.dim
-    chosen = np.flatnonzero(domain.boundary_faces(source.boundary))
     axes, opening = -surface.normals, np.pi / 2
     if isinstance(source, ConeSource):
         axes = np.broadcast_to(unit(source.direction, dim), axes.shape)

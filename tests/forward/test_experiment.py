@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from cases import dot_product_gap, linearised, rough_domain, taylor_order, twisted_domain
+from cases import rough_domain, twisted_domain
+from links import check_coefficients
 
 import qpat_fem as qp
 
 SOURCES = {
     "diffuse": lambda dim: qp.DiffuseSource("xmin"),
     "collimated": lambda dim: qp.CollimatedSource("all", [1, 0.6, -0.2][:dim]),
+    "beam": lambda dim: qp.BeamSource([2, 0.4, 0.5][:dim], [-1, 0.1, 0][:dim], divergence=20),
     "point and cone": lambda dim: [
         qp.PointSource([0.3, 1, 0.6][:dim]),
         qp.ConeSource("xmax", [-1, 0, 0][:dim], 20),
@@ -23,22 +25,14 @@ def test_derivative_and_transpose_for_each_coefficient(dim, kind, reflecting):
     domain = rough_domain(dim, 6 if dim == 2 else 2)
     options = {"mirrors": "ymin"} if reflecting else {}
     experiment = qp.Experiment(domain, [SOURCES[kind](dim)], ordinates=14, **options)
-    model, base = linearised(experiment, refractive_index=1.37 if reflecting else 1)
-    for name in base.optics._fields:
-        assert dot_product_gap(model, base, name) < 1e-8
-        if name != "gruneisen":
-            assert 1.9 < taylor_order(model, base, [name]) < 2.1
-    # The pressure is linear in the Grüneisen coefficient, whose remainder is a mixed term only.
-    assert 1.9 < taylor_order(model, base, ["gruneisen", "absorption"]) < 2.1
+    check_coefficients(experiment, refractive_index=1.37 if reflecting else 1)
 
 
 def test_transpose_with_cycles_and_wavelengths():
     sources = [qp.DiffuseSource("zmin", energy=[1, 2]), qp.CollimatedSource("zmax")]
     experiment = qp.Experiment(twisted_domain(), sources, ordinates=14, wavelengths=[700, 800])
-    model, base = linearised(experiment, scattering_spectrum=[1, 0.5])
-    assert len(model.scheme.equations.sweeper.cuts) > 0
-    for name in base.optics._fields:
-        assert dot_product_gap(model, base, name) < 1e-8
+    transport = check_coefficients(experiment, scattering_spectrum=[1, 0.5])
+    assert len(transport.scheme.equations.sweeper.cuts) > 0
 
 
 def test_pressure_is_gruneisen_times_absorption_times_fluence():

@@ -1,4 +1,4 @@
-"""How far a prediction is from the data, in units of their noise.
+"""The link from a prediction to its residual, in units of the data's noise.
 
 A datum H has the variance a² H² + f²: a relative part and a floor. The transform
 T(H) = asinh(a H / f) / a makes that variance 1, so the residual is T(H) − T(data). It is the
@@ -10,18 +10,30 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import largest, total
+from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.inverse.measurement import Measurement
 
 MISFITS = ("relative", "l2")
 
-#: The relative error that the discretised model is taken to have, even for data without noise.
+#: The relative error that the discretised model is taken to have, even for data without noise:
+#: what the solver reaches against Monte Carlo, once that one's own noise is taken out.
 MODEL_ERROR = 0.002
 # Below this share of an image's peak the transport solver's own error sets a floor.
 _DARKEST = 1e-8
+# An exact zero says that the signal is negligible, not how small its logarithm is. It is taken to
+# mean "below this share of what the start predicts".
+_NEGLIGIBLE = 0.1
+# A datum that is this many floors below zero is a fault: noise does that once in three million.
+_IMPOSSIBLE = 5
 
 
-class Misfit:
-    """Residuals of predictions that have the shape of the data.
+class Noise(Link):
+    """The residual of a prediction.
+
+    Args:
+        start: the starting medium's prediction.
+        kind: one of MISFITS.
+        noise, floor: of a pixel. Without a floor, the images' negative values tell it.
 
     Attributes:
         used: the data that count. Left out are those that the starting medium leaves dark, and
@@ -29,32 +41,42 @@ class Misfit:
         count: how many they are, on all ranks.
         dimness: the typical datum over its image's peak. A transport solve's tolerance counts
             relative to the peak.
-        precision: the typical relative noise.
+        precision: the typical relative noise, as the misfit has it.
+        stated: the same as the user and the images state it, without an estimated floor.
     """
 
     def __init__(
-        self, measurement: Measurement, start: Floats, kind: str, noise: float, floor: float | None
+        self, measurement: Measurement, start: Vector, kind: str, noise: float, floor: float | None
     ) -> None:
-        comm, data, counts = measurement.domain.comm, measurement.values, measurement.counts
-        self._comm, self.data = comm, data
+        space, comm, counts = measurement.instrument.output, measurement.comm, measurement.counts
+        self.inputs, self.output = (space,), Space("residual", space.rows, space.before)
+        self.data, expected = space.vector(data := measurement.values), space.values(start)
         floors = _estimated_floors(measurement) if floor is None else np.full(data.shape[:2], floor)
-        floors = floors[:, :, None] / np.sqrt(counts)
-        self.used = measurement.measured & (start > 0) & (data >= -5 * floors)
+        absolute = np.hypot(floors[:, :, None] / np.sqrt(counts), measurement.deviations)
+        self.used = measurement.measured & (expected > 0) & (data >= -_IMPOSSIBLE * absolute)
         self.count = int(total(comm, self.used.sum()))
         peaks = np.array([[largest(comm, image) for image in row] for row in data])[:, :, None]
-        self._relative = np.hypot(noise / np.sqrt(counts), MODEL_ERROR)
-        self._floor = np.hypot(floors, self._relative * _DARKEST * peaks)
-        # An exact zero says that the signal is negligible, not how small its logarithm is.
-        self._floor = np.hypot(self._floor, self._relative * start / 10 * (data == 0))
+        relative = np.hypot(noise / np.sqrt(counts), MODEL_ERROR)
+        unresolved = np.hypot(_DARKEST * peaks, _NEGLIGIBLE * expected * (data == 0))
+        absolute = np.hypot(absolute, relative * unresolved)
+        positive = self.used & (data > 0)
+        stated = np.hypot(
+            np.hypot(noise, MODEL_ERROR), measurement.deviations[positive] / data[positive]
+        )
+        logarithms, count = total(comm, [np.log(stated).sum(), len(stated)])
+        self.stated = float(np.exp(logarithms / max(count, 1)))
         self._plain = kind == "l2"
         if self._plain:
             volumes = np.where(self.used, measurement.volumes, 0)
-            variance = total(comm, np.vdot(volumes, self._deviation(data) ** 2)) / max(
-                self.count, 1
+            variances = (relative * data) ** 2 + absolute**2
+            variance = total(comm, np.vdot(volumes, variances)) / max(self.count, 1)
+            self._relative, self._floor = (
+                0 * data,
+                np.sqrt(variance / np.where(self.used, volumes, 1)),
             )
-            self._floor = np.sqrt(variance / np.where(self.used, volumes, 1))
-            self._relative, self._target = 0 * self._relative, self._transform(data)
+            self._target = self._transform(data)
         else:
+            self._relative, self._floor = relative, absolute
             # T is concave, so noise lowers the mean of T(data) by half its second derivative.
             bias = noise**2 / counts * data / (2 * self._deviation(data))
             self._target = self._transform(data) + bias
@@ -63,17 +85,16 @@ class Misfit:
         sums = [np.log(x[self.used]).sum() for x in (sizes / peaks, deviations / sizes)]
         self.dimness, self.precision = np.exp(total(comm, sums) / max(self.count, 1))
 
-    def residual(self, predicted: Floats) -> Floats:
-        """T(predicted) − T(data)."""
-        return np.where(self.used, self._transform(predicted) - self._target, 0)
+    def at(self, prediction: Vector) -> Tangent:
+        residual = self._transform(self.inputs[0].values(prediction)) - self._target
+        weights = self.weights(prediction)
+        return self._tangent(
+            np.where(self.used, residual, 0), lambda x: weights * x, lambda x: (weights * x,)
+        )
 
-    def slope(self, predicted: Floats) -> Floats:
+    def weights(self, prediction: Vector) -> Floats:
         """The residual's derivative: one over the noise that the prediction would have."""
-        return self.used / self._deviation(predicted)
-
-    def squares(self, residual: Floats) -> float:
-        """The sum of squares over all ranks."""
-        return float(total(self._comm, np.vdot(residual, residual)))
+        return self.used / self._deviation(self.inputs[0].values(prediction))
 
     def _deviation(self, values: Floats) -> Floats:
         return np.hypot(self._relative * values, self._floor)
@@ -96,6 +117,6 @@ def _estimated_floors(measurement: Measurement) -> Floats:
         spread, share = measurement.negative[image]
         if share > 0:
             scaled = measurement.values[image] * np.sqrt(measurement.counts[image])
-            positive = np.concatenate(measurement.domain.comm.allgather(scaled[scaled > 0]))
+            positive = np.concatenate(measurement.comm.allgather(scaled[scaled > 0]))
             floors[image] = min(spread * (1.5 - min(share, 0.5)), 3 * np.quantile(positive, share))
     return floors

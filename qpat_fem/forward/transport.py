@@ -1,0 +1,199 @@
+"""The link from the coefficients to the fluence of every image, shared among groups of ranks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import about
+from qpat_fem.base.parallel import anywhere, collectively, total
+from qpat_fem.base.spaces import Link, Space, Vector
+from qpat_fem.forward.illumination import LOSSES, Illumination
+from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.forward.options import SCHEMES, SolverOptions
+from qpat_fem.model.domain import Boundary
+from qpat_fem.model.sources import Source
+from qpat_fem.model.tissue import Tissue
+from qpat_fem.transport import ordinates as rules
+from qpat_fem.transport.resolution import is_clear
+from qpat_fem.transport.scattering import Scattering
+from qpat_fem.transport.scheme import Setting
+from qpat_fem.transport.solver import Exposure, Light
+from qpat_fem.transport.walls import Walls
+
+# The ordinates and the degree of scattering of a rough model, by dimension: the fewest whose
+# Hessian takes Gauss-Newton no more steps on the paper's experiments.
+_ROUGH = {2: (12, 3), 3: (14, 1)}
+
+#: Some sources, and the one wavelength at which they are solved together.
+type Batch = tuple[slice, int]
+
+
+class Transport(Link):
+    """The transport equation on one mesh, for one phase function and refractive index.
+
+    Its input holds σa and σs, shape (2, wavelengths, cells). Its output is the fluence, shape
+    (sources, wavelengths, cells, nodes). Each group of ranks solves its own share of the images.
+
+    Attributes:
+        losses: (sources, wavelengths, 3), the LOSSES of each image's beams.
+    """
+
+    def __init__(
+        self,
+        mesh: LightMesh,
+        tissue: Tissue,
+        sources: Sequence[Sequence[Source]],
+        mirrors: Boundary,
+        options: SolverOptions,
+    ) -> None:
+        self.mesh, self.domain, self._tissue, self._options = mesh, mesh.domain, tissue, options
+        domain, wavelengths = mesh.domain, len(tissue.terms["scattering"].spectrum)
+        self.shape = len(sources), wavelengths
+        self.inputs = (Space("absorption and scattering", domain.cells.rows, (2, wavelengths)),)
+        self.output = Space("fluence", domain.cells.rows, self.shape, (domain.cells.nodes,))
+        self._mirrors, self._clear = mesh.mirrors(mirrors), is_clear(domain, tissue)
+        share = np.array_split(np.arange(len(sources) * wavelengths), domain.across.size)
+        #: The wavelength and the source of each of this group's images.
+        self._images = np.divmod(share[domain.across.rank], len(sources))
+        self._illuminations: dict[int, Illumination] = {}
+        with collectively(domain.across):
+            for number in np.unique(self._images[1]):
+                with about(f"source {number + 1}"):
+                    self._illuminations[number] = Illumination(
+                        mesh,
+                        sources[number],
+                        self._mirrors,
+                        tissue.refractive_index,
+                        wavelengths,
+                        clear=self._clear,
+                    )
+        losses = np.zeros((*self.shape, len(LOSSES)))
+        for at, number in zip(*self._images, strict=True):
+            losses[number, at] = self._illuminations[number].losses[at]
+        self.losses: Floats = total(domain.across, losses)
+        self._discretise(rules.ordinates(domain.dim, options.ordinates))
+
+    def rough(self) -> "Transport | None":
+        """A much cheaper link between the same spaces, with nearly this one's derivative."""
+        count, degree = _ROUGH[self.domain.dim]
+        fewer = replace(rules.ordinates(self.domain.dim, count), degree=degree)
+        if self._clear or len(self.setting.ordinates) < 2 * len(fewer):
+            return None
+        rough = copy(self)
+        rough._discretise(fewer)
+        return rough
+
+    def suits(self, tissue: Tissue) -> bool:
+        """Whether another tissue on the same cells differs in its coefficients alone."""
+        old, new = self._tissue.phase, tissue.phase
+        return (
+            tissue.refractive_index == self._tissue.refractive_index
+            and new.function is old.function
+            and is_clear(self.domain, tissue) == self._clear
+            and not anywhere(self.domain.comm, new.anisotropy != old.anisotropy)
+        )
+
+    def coefficients(self, tissue: Tissue) -> Vector:
+        """The input that stands for a tissue on the light's cells."""
+        return self.inputs[0].vector(np.array(tissue.optics()[:2]))
+
+    def at(
+        self, coefficients: Vector, tolerance: float = 1e-12, previous: "Fluence | None" = None
+    ) -> "Fluence":
+        """Solve. A ``previous`` solution lends its starting guesses, and is spent by that."""
+        guesses = None if previous is None else previous.lights
+        with collectively(self.domain.across):
+            lights = list(self.lights(coefficients, tolerance, guesses))
+        return Fluence(self, lights)
+
+    def lights(
+        self, coefficients: Vector, tolerance: float, guesses: list[tuple[Batch, Light]] | None
+    ) -> Iterator[tuple[Batch, Light]]:
+        """Solve this group's batches one by one, using up the ``guesses``."""
+        prepared = -1
+        for sources, wavelength in self._batches:
+            absorption, scattering = self.inputs[0].values(coefficients)[:, wavelength]
+            if wavelength != prepared:
+                prepared, operator = wavelength, self.scheme.operator(absorption, scattering)
+            exposures = [
+                Exposure(number - sources.start, lamp, intensities[wavelength])
+                for number in range(sources.start, sources.stop)
+                for lamp, intensities in self._lamps[number]
+            ]
+            attenuation = absorption + scattering * self.setting.scattering.kernel[0]
+            guess = guesses.pop(0)[1] if guesses else None
+            light = Light(self.setting, operator, attenuation, exposures, tolerance, guess)
+            yield (sources, wavelength), light
+
+    def _discretise(self, ordinates: rules.Ordinates) -> None:
+        domain, tissue, options = self.domain, self._tissue, self._options
+        self.setting = Setting(
+            domain,
+            ordinates,
+            Scattering(ordinates, tissue.phase, domain.comm),
+            Walls(domain.cells.surface, ordinates, tissue.refractive_index, self._mirrors),
+            dict(options.petsc_options or {}),
+        )
+        self.settings = {
+            "scheme": options.scheme,
+            "degree": options.degree,
+            "ordinates": len(ordinates),
+            "scattering_degree": self.setting.scattering.degree,
+            "groups": domain.across.size,
+            "light_cells": domain.cell_count,
+            "halved": self.mesh.folded,
+        }
+        self.scheme = SCHEMES[options.scheme][1](self.setting, options.degree)
+        at, lit = self._images
+        self._batches: list[Batch] = [
+            (slice(int(part[0]), int(part[-1]) + 1), int(wavelength))
+            for wavelength in np.unique(at)
+            for own in [lit[at == wavelength]]
+            for part in np.array_split(own, -(-len(own) // self.scheme.batch))
+        ]
+        self._lamps = {}
+        with collectively(domain.across):
+            for number, illumination in self._illuminations.items():
+                with about(f"source {number + 1}"):
+                    self._lamps[number] = illumination.lamps(self.setting)
+
+
+class Fluence:
+    """The Tangent of a Transport. Its derivative and its transpose each cost a solve."""
+
+    def __init__(self, link: Transport, lights: list[tuple[Batch, Light]]) -> None:
+        self._link, self.lights = link, lights
+        self.value = self._assemble(lambda light, _: light.fluence)
+
+    def derivative(self, change: Vector, tolerance: float = 1e-12) -> Vector:
+        """The change of the fluence."""
+        absorption, scattering = self._link.inputs[0].values(change)
+        return self._assemble(
+            lambda light, at: light.derivative(absorption[at], scattering[at], tolerance)
+        )
+
+    def transpose(
+        self, load: Vector, tolerance: float = 1e-12, *, warm: bool = False
+    ) -> tuple[Vector]:
+        """The load on the coefficients.
+
+        ``warm`` starts from the last warm call's adjoint light, as suits a series of gradients.
+        """
+        link = self._link
+        on_fluence, loads = link.output.values(load), np.zeros(link.inputs[0].shape)
+        with collectively(link.domain.across):
+            for (sources, at), light in self.lights:
+                batch = np.ascontiguousarray(np.moveaxis(on_fluence[sources, at], 0, 2))
+                loads[:, at] += light.transpose(batch, tolerance, warm=warm)
+        return (link.inputs[0].vector(total(link.domain.across, loads)),)
+
+    def _assemble(self, field_of: Callable[[Light, int], Floats]) -> Vector:
+        link = self._link
+        fields = np.zeros(link.output.shape)
+        with collectively(link.domain.across):
+            for (sources, at), light in self.lights:
+                fields[sources, at] = np.moveaxis(field_of(light, at), 2, 0)
+        return link.output.vector(total(link.domain.across, fields))

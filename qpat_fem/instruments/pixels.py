@@ -1,0 +1,157 @@
+"""One image as data: at most one datum for each site.
+
+For a field on a mesh that is its mean over the site. For pixels it is the mean of those that
+overlap this site most, and the model is averaged over exactly the same pixels. So the data's errors
+stay independent, and nothing is interpolated, whether pixels are larger or smaller than sites.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from qpat_fem.base import petsc
+from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
+from qpat_fem.base.parallel import offset, total
+from qpat_fem.instruments.blur import Blur
+from qpat_fem.instruments.sites import Likeness, Sites, own_means
+from qpat_fem.model.image import Image
+
+# A pixel with less of itself inside the body shows what lies outside too, and is left out.
+_INSIDE = 0.95
+# The share of a pixel below which a site is not in its likeness: it would only fill the matrix.
+_LIKENED = 0.002
+
+
+class SiteMeans:
+    """Every site is its own datum. The attributes are those of PixelMeans."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.counts, self.volumes = np.ones(len(sites.rows)), sites.volumes
+        self.likeness = own_means(sites, np.arange(len(sites.rows)))
+        self._nodes = sites.nodes
+
+    def apply(self, pressure: Floats) -> Floats:
+        return pressure.mean(axis=1)
+
+    def transpose(self, load: Floats) -> Floats:
+        return np.repeat(load[:, None] / self._nodes, self._nodes, axis=1)
+
+
+class Coverage:
+    """How an image's pixels, and those within reach of its blur, lie on the sites.
+
+    Attributes:
+        covered: each of those pixels' volume within the body, as a flat array.
+        inside: on the image's own pixels, those that lie in the body.
+    """
+
+    def __init__(self, sites: Sites, image: Image) -> None:
+        self.sites, self.blur = sites, Blur(image)
+        margin, shape = self.blur.margin, image.values.shape
+        self.shape = tuple((shape + 2 * margin).tolist())
+        self.parts, self.volume = sites.overlap(image.window(-margin, shape + margin))
+        covered = np.bincount(self.parts.pixels, self.parts.volumes, np.prod(self.shape))
+        self.covered: Floats = total(sites.rows.comm, covered.astype(float))
+        own = self.covered.reshape(self.shape)[tuple(map(slice, margin, shape + margin))]
+        self.inside: Bools = (own >= _INSIDE * own.max()) & (own > 0)
+
+    def padded(self, pixels: Floats) -> Floats:
+        """The image's pixels among zeros for the others, as a flat array."""
+        return np.pad(pixels, [(n, n) for n in self.blur.margin]).ravel()
+
+
+class PixelMeans:
+    """Pixels, blurred if need be, in bins by the site that each overlaps most.
+
+    Args:
+        weights: of each of the image's pixels within its bin; 0 leaves it out.
+
+    Attributes:
+        counts: how many independent pixels each datum is worth.
+        volumes: of the pixels in each datum.
+    """
+
+    def __init__(self, coverage: Coverage, weights: Floats) -> None:
+        sites, parts, size = coverage.sites, coverage.parts, coverage.covered.size
+        self._coverage, self._comm, count = coverage, sites.rows.comm, len(sites.rows)
+        weights = coverage.padded(weights * coverage.inside)
+        # Ties go to the higher id, so that the bins do not depend on the ranks.
+        claims = np.rint(1e6 * parts.volumes / coverage.volume).astype(np.int64) << 40
+        claims |= sites.rows.ids[parts.cells]
+        strongest = np.zeros(size, np.int64)
+        np.maximum.at(strongest, parts.pixels, claims)
+        won = claims == total(self._comm, strongest, MPI.MAX)[parts.pixels]
+        won &= weights[parts.pixels] > 0
+        self._pixels, self._homes = parts.pixels[won], parts.cells[won]
+        members, sums = (np.bincount(self._homes, x, count) for x in (None, weights[self._pixels]))
+        self._weights = weights[self._pixels] / sums[self._homes]
+        self.counts = np.nan_to_num(ratio(np.ones(count), self._sum(self._weights**2)))
+        self.volumes = members * coverage.volume
+
+        # Unblurred, a pixel on the outline is taken for a mean over its part inside.
+        volumes = np.full(size, coverage.volume) if coverage.blur else coverage.covered
+        positions = sites.rows.own_positions()
+        share = len(np.array_split(np.empty(size, bool), self._comm.size)[self._comm.rank])
+        self._own = slice(first := offset(self._comm, share), first + share)
+        self._to_pixels = petsc.Sparse(
+            self._comm,
+            (share, count * sites.nodes),
+            parts.pixels[:, None],
+            positions[parts.cells, None] * sites.nodes + np.arange(sites.nodes),
+            parts.integrals / volumes[parts.pixels, None],
+        )
+        self._to_bins = petsc.Sparse(
+            self._comm, (count, share), positions[self._homes], self._pixels, self._weights
+        )
+        self.likeness = self._likeness(members, volumes)
+
+    def means(self, pixels: Floats) -> Floats:
+        """The data that an image's values give; NaN where a site has none."""
+        means = self._sum(self._weights * self._coverage.padded(pixels)[self._pixels])
+        return np.where(self.counts > 0, means, np.nan)
+
+    def deviations(self, pixels: Floats) -> Floats:
+        """The data's standard deviations, from those of the pixels."""
+        return np.sqrt(
+            self._sum((self._weights * self._coverage.padded(pixels)[self._pixels]) ** 2)
+        )
+
+    def apply(self, pressure: Floats) -> Floats:
+        """The data that a pressure of shape (sites, nodes) gives."""
+        pixels = self._to_pixels.apply(pressure.ravel())
+        return self._to_bins.apply(self._blurred(pixels, transposed=False))
+
+    def transpose(self, load: Floats) -> Floats:
+        """The transpose of `apply`."""
+        pixels = self._blurred(self._to_bins.transpose(load), transposed=True)
+        return self._to_pixels.transpose(pixels).reshape(len(load), -1)
+
+    def _sum(self, per_pixel: Floats) -> Floats:
+        return np.bincount(self._homes, per_pixel, len(self._coverage.sites.rows)).astype(float)
+
+    def _blurred(self, share: Floats, *, transposed: bool) -> Floats:
+        blur = self._coverage.blur
+        if not blur:
+            return share
+        whole = np.concatenate(self._comm.allgather(share)).reshape(self._coverage.shape)
+        return (blur.transpose if transposed else blur.apply)(whole).ravel()[self._own]
+
+    def _likeness(self, members: Ints, volumes: Floats) -> Likeness:
+        """Only a pixel that is alone in its bin is spread over the sites that it takes from.
+
+        Anything more would fill the preconditioner for little gain.
+        """
+        coverage, parts, sites = self._coverage, self._coverage.parts, self._coverage.sites
+        alone = members[self._homes] == 1
+        data = np.zeros(coverage.covered.size, np.int64)
+        data[self._pixels[alone]] = 1 + sites.rows.own_positions()[self._homes[alone]]
+        data = total(self._comm, data) - 1
+        strides = np.cumprod([1, *coverage.shape[:0:-1]])[::-1]
+        entries = [own_means(sites, np.flatnonzero(members > 1))]
+        for step, weight in zip(*coverage.blur.stencil(), strict=True):
+            # A step that leaves the padded grid wraps around into its margin, which has no data.
+            takers = data.take(parts.pixels + step @ strides, mode="wrap")
+            shares = weight * parts.integrals / volumes[parts.pixels, None]
+            kept = (takers >= 0) & (shares.sum(axis=1) > _LIKENED)
+            entries.append(Likeness(takers[kept], parts.cells[kept], shares[kept]))
+        return Likeness._make(map(np.concatenate, zip(*entries, strict=True)))

@@ -1,0 +1,1 @@
+"""Where the unknowns live, and the priors on them."""

@@ -1,0 +1,57 @@
+"""The basis that a reconstruction's options and data call for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qpat_fem.base.errors import InputError
+from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.cells import CellBasis
+from qpat_fem.inverse.bases.pixels import PixelBasis
+from qpat_fem.model.domain import Domain
+from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.image import Image
+
+BASES = ("cells", "pixels")
+
+
+def choose_basis(
+    body: Domain, data: Sequence[Coefficient], kind: str, pixel_size: float | None
+) -> Basis:
+    """Where a slice's data are all 2D images, the unknowns are the same all along z."""
+    if kind == "pixels":
+        return PixelBasis(body, unknown_pixels(body, data, pixel_size))
+    images = [item for item in data if isinstance(item, Image) and item.values.ndim == 2]
+    planar = body.section is not None and len(images) == len(data)
+    return CellBasis(body, _common_slab(images) if planar else None)
+
+
+def unknown_pixels(body: Domain, data: Sequence[Coefficient], pixel_size: float | None) -> Image:
+    """An image with the pixels of the unknowns: the data's, or others of ``pixel_size``."""
+    images = [item for item in data if isinstance(item, Image)]
+    if not images:
+        if pixel_size is None:
+            raise InputError('basis = "pixels" needs data that are images, or a pixel_size.')
+        dim = body.dim if body.section is None else 2
+        counts = np.ceil((body.high - body.low)[:dim] / pixel_size - 1e-6).astype(int)
+        return Image(np.zeros(counts), pixel_size, body.low[:dim])
+    first = max(images, key=lambda image: image.values.ndim)
+    place = first.place()
+    if first.values.ndim > body.dim:
+        raise InputError("the data are 3D images, but the mesh is 2D.")
+    if first.values.ndim < body.dim:
+        place["thickness"] = _common_slab(images)
+    if pixel_size is None:
+        return Image(np.zeros(first.values.shape), **place)
+    counts = np.ceil(first.spacing * first.values.shape / pixel_size - 1e-6).astype(int)
+    return Image(np.zeros(counts), **place | {"spacing": pixel_size})
+
+
+def _common_slab(images: Sequence[Image]) -> float:
+    slabs = [image.slab for image in images]
+    if np.ptp(slabs) > 1e-6 * slabs[0]:
+        raise InputError(
+            f"the images are slabs from {min(slabs):.4g} to {max(slabs):.4g} thick. Give them all "
+            "the same thickness."
+        )
+    return slabs[0]

@@ -1,0 +1,160 @@
+"""Compiled integrals over the parts of simplices that lie in a pixel or in a slab."""
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.compiler import inlined, kernel
+
+# In pixels. Rounding must not make slivers where cells and pixels share their sides.
+_SLACK = 1e-9
+
+
+@inlined
+def _clip(pieces: Floats, shares: Floats, count: int, heights: Floats) -> int:
+    """Cut away where a linear function is negative; return how many pieces remain.
+
+    A piece is a simplex, given by the barycentric coordinates of its nodes and its share of the
+    cell's volume. ``heights`` are the function's values at the cell's nodes. An edge that crosses
+    zero splits its piece in two, until no edge does.
+    """
+    nodes = len(heights)
+    piece = 0
+    while piece < count:
+        top, bottom, highest, lowest = 0, 0, -np.inf, np.inf
+        for i in range(nodes):
+            height = 0.0
+            for j in range(nodes):
+                height += pieces[piece, i, j] * heights[j]
+            if height > highest:
+                top, highest = i, height
+            if height < lowest:
+                bottom, lowest = i, height
+        if lowest >= -_SLACK:
+            piece += 1
+            continue
+        split = highest > _SLACK
+        source, target = (piece, count) if split else (count - 1, piece)
+        for i in range(nodes):
+            for j in range(nodes):
+                pieces[target, i, j] = pieces[source, i, j]
+        shares[target] = shares[source]
+        if not split:
+            count -= 1
+            continue
+        t = highest / (highest - lowest)
+        for j in range(nodes):
+            cut = (1 - t) * pieces[piece, top, j] + t * pieces[piece, bottom, j]
+            pieces[piece, bottom, j] = pieces[count, top, j] = cut
+        shares[piece] *= t
+        shares[count] *= 1 - t
+        count += 1
+    return count
+
+
+@inlined
+def _classify(corners: Floats, gradients: Floats, pixel: Ints, middle: Floats) -> int:
+    """Whether a pixel is outside the cell (-1), inside it (1) or perhaps cut (0).
+
+    ``middle`` receives the barycentric coordinates of the pixel's centre.
+    """
+    state = 1
+    for i in range(len(corners)):
+        middle[i], reach = 1.0, 0.0
+        for axis in range(len(pixel)):
+            middle[i] += gradients[i, axis] * (pixel[axis] + 0.5 - corners[i, axis])
+            reach += abs(gradients[i, axis]) / 2
+        if middle[i] + reach <= _SLACK * reach:
+            return -1
+        if middle[i] < reach:
+            state = 0
+    return state
+
+
+@inlined
+def _cut_to_pixel(
+    corners: Floats, pixel: Ints, pieces: Floats, shares: Floats, row: Floats
+) -> None:
+    """Write into ``row`` the integrals of each λ_i over the pixel, over the cell's volume."""
+    nodes = len(corners)
+    count, shares[0] = 1, 1.0
+    for i in range(nodes):
+        for j in range(nodes):
+            pieces[0, i, j] = i == j
+    for side in range(2 * len(pixel)):
+        for i in range(nodes):
+            within = corners[i, side // 2] - pixel[side // 2]
+            row[i] = 1 - within if side % 2 else within
+        count = _clip(pieces, shares, count, row)
+    for j in range(nodes):
+        row[j] = 0.0
+        for piece in range(count):
+            for i in range(nodes):
+                row[j] += shares[piece] * pieces[piece, i, j] / nodes
+
+
+@kernel
+def intersect(corners: Floats, gradients: Floats, shape: Ints) -> tuple[Ints, Ints, Floats]:
+    """Cells, pixels and ∫λ_i / cell volume of all intersections. Lengths are in pixels."""
+    nodes, dim = corners.shape[1:]
+    cells, pixels, values = [0][:0], [0][:0], [0.0][:0]
+    pieces, shares, row = np.empty((8192, nodes, nodes)), np.empty(8192), np.empty(nodes)
+    first, span, pixel = np.empty(dim, np.int64), np.empty(dim, np.int64), np.empty(dim, np.int64)
+    for cell in range(len(corners)):
+        own, slopes, boxed = corners[cell], gradients[cell], 1
+        for axis in range(dim):
+            first[axis] = max(0, int(np.floor(own[:, axis].min() + _SLACK)))
+            last = min(shape[axis], int(np.ceil(own[:, axis].max() - _SLACK)))
+            span[axis] = max(0, last - first[axis])
+            boxed *= span[axis]
+        for rest in range(boxed):
+            flat = 0
+            for axis in range(dim):
+                pixel[axis] = first[axis] + rest % span[axis]
+                rest //= span[axis]
+                flat = flat * shape[axis] + pixel[axis]
+            state = _classify(own, slopes, pixel, row)
+            if state < 0:
+                continue
+            scale = _pixel_share(slopes) if state else 1.0
+            if state == 0:
+                _cut_to_pixel(own, pixel, pieces, shares, row)
+            if row.sum() > 1e-12:
+                cells.append(cell)
+                pixels.append(flat)
+                for i in range(nodes):
+                    values.append(scale * row[i])
+    return np.array(cells), np.array(pixels), np.array(values).reshape(-1, nodes)
+
+
+@inlined
+def _pixel_share(g: Floats) -> float:
+    """A pixel's volume over the cell's, from the gradients of the λ_i in pixel units."""
+    if len(g) == 3:
+        return 2 * abs(g[0, 0] * g[1, 1] - g[0, 1] * g[1, 0])
+    determinant = 0.0
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        determinant += g[0, i] * (g[1, j] * g[2, k] - g[1, k] * g[2, j])
+    return 6 * abs(determinant)
+
+
+@kernel
+def slab_masses(heights: Floats) -> Floats:
+    """∫ λ_i λ_j over the part of each simplex with heights between 0 and 1, over its volume.
+
+    ``heights`` has the shape (cells, nodes), and the result (cells, nodes, nodes).
+    """
+    nodes = heights.shape[1]
+    masses = np.zeros((len(heights), nodes, nodes))
+    pieces, shares = np.empty((256, nodes, nodes)), np.empty(256)
+    for cell in range(len(heights)):
+        pieces[0], shares[0] = np.eye(nodes), 1.0
+        count = _clip(pieces, shares, 1, heights[cell])
+        count = _clip(pieces, shares, count, 1 - heights[cell])
+        for piece in range(count):
+            for i in range(nodes):
+                for j in range(nodes):
+                    left, right = pieces[piece, :, i], pieces[piece, :, j]
+                    product = (left * right).sum() + left.sum() * right.sum()
+                    masses[cell, i, j] += shares[piece] * product / (nodes * (nodes + 1))
+    return masses
