@@ -18,6 +18,34 @@ from qpat_fem.base.errors import ConvergenceError, InputError
 type Comm = MPI.Intracomm
 
 
+_lasting: list[Comm] = []
+_groupings: dict[tuple[int, int], tuple[Comm, Comm]] = {}
+
+
+def lasting(comm: Comm) -> Comm:
+    """A communicator of the same ranks that lives as long as the process, and is made only once.
+
+    MPI has some two thousand of them, and PETSc frees dropped objects only through the one that
+    they were made on, which must therefore outlive every mesh.
+    """
+    for known in _lasting:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+def in_groups(comm: Comm, groups: int) -> tuple[Comm, Comm]:
+    """Lasting communicators within each of some equal groups of ranks, and across them."""
+    if groups == 1:
+        return lasting(comm), MPI.COMM_SELF
+    key = id(lasting(comm)), groups
+    if key not in _groupings:
+        group, member = divmod(comm.rank, comm.size // groups)
+        _groupings[key] = comm.Split(group, comm.rank), comm.Split(member, comm.rank)  # type: ignore[assignment]
+    return _groupings[key]
+
+
 def total(comm: Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array, element by element, over the ranks."""
     reduced = np.array(local, order="C")

@@ -45,6 +45,11 @@ def own_errors() -> Iterator[None]:
         raise (error.__cause__ or error) from None
 
 
+def free_dropped(comm: Comm) -> None:
+    """Destroy the objects that Python has dropped on all ranks, which takes a collective call."""
+    PETSc.garbage_cleanup(comm)
+
+
 class Shell:
     """The Python side of a shell matrix or preconditioner. ``action`` may be changed at will."""
 

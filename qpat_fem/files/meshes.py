@@ -22,7 +22,7 @@ from qpat_fem.files.formats.raw_mesh import Block, RawMesh, clean
 from qpat_fem.files.formats.xdmf import read_xdmf
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.meshing.extrusion import extrude
-from qpat_fem.meshing.shapes import edge_length
+from qpat_fem.meshing.shapes import outline_arrays
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
@@ -148,7 +148,9 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
             if file.cell_size is None:
                 arrays = _mesh_pixels(image, admit)
             else:
-                arrays = _mesh_outlines(image, file.cell_size, length_unit, file.length is not None)
+                arrays = outline_arrays(
+                    image, file.cell_size, length_unit, is_slice=file.length is not None
+                )
         else:
             if replace(file.layout, file_unit=None) != images.Layout() or file.cell_size:
                 raise InputError(
@@ -190,16 +192,6 @@ def _read_raw(file: MeshFile) -> RawMesh | None:
                 "nodes and elements, or give a label image's key and spacing."
             )
     return None
-
-
-def _mesh_outlines(
-    image: Image, cell_size: float | str, length_unit: str, is_slice: bool
-) -> MeshArrays:
-    from qpat_fem.meshing.outlines import mesh_labels  # Loads the mesher's libraries.
-
-    volume = np.count_nonzero(np.nan_to_num(image.values)) * image.grid.volume
-    size = edge_length(cell_size, volume, image.values.ndim, length_unit, is_slice=is_slice)
-    return mesh_labels(image, size)
 
 
 def _mesh_pixels(image: Image, admit: Admission) -> MeshArrays:

@@ -67,7 +67,7 @@ class Experiment:
         """The equation for a medium, and that medium on the light's cells.
 
         By default the light's mesh is the domain, halved where that is possible. The equation on
-        that mesh is kept, and built anew only if the next medium needs another.
+        that mesh is kept, until another mesh or a medium with other scattering needs its memory.
         """
         latest, keep = self._latest, mesh is None
         if mesh is None:
@@ -77,6 +77,8 @@ class Experiment:
         tissue = mesh.sample(medium, self.wavelengths)
         if latest is not None and latest.mesh is mesh and latest.suits(tissue):
             return latest, tissue
+        del latest
+        self._latest = None
         transport = Transport(mesh, tissue, self.sources, self.mirrors, self.options)
         if keep:
             self._latest = transport

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from qpat_fem.transport.solver import Lamp
 
 #: What becomes of the energy of beams before it enters the tissue.
 LOSSES = ("emitted", "missed", "reflected")
+# A rough model takes every so many of a beam's rays, which would otherwise be most of its cost.
+_ROUGH_STRIDE = 8
 
 
 class Illumination:
@@ -41,7 +43,8 @@ class Illumination:
     ) -> None:
         self._mesh, self._wavelengths = mesh, wavelengths
         self._on_surface: list[tuple[Source, DiffuseSource | Rays]] = []
-        self._beams: list[tuple[Rays, Floats]] = []
+        #: The beams' rays with their energy at each wavelength, by the stride between them.
+        self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _ROUGH_STRIDE: []}
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         for source in sources:
             # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
@@ -55,9 +58,10 @@ class Illumination:
         if beams := [source for source in sources if isinstance(source, BeamSource)]:
             self._follow(beams, mirrors, index, clear)
 
-    def lamps(self, setting: Setting) -> list[tuple[Lamp, Floats]]:
+    def lamps(self, setting: Setting, *, rough: bool) -> list[tuple[Lamp, Floats]]:
         """Each part of the light for these ordinates, with its intensity at each wavelength."""
-        lamps = [(Lamp(setting, rays), energies) for rays, energies in self._beams]
+        beams = self._beams[_ROUGH_STRIDE if rough else 1]
+        lamps = [(Lamp(setting, rays), energies) for rays, energies in beams]
         for source, light in self._on_surface:
             lamp = Lamp(setting, light)
             if not lamp.energy > 0:
@@ -79,7 +83,8 @@ class Illumination:
             arrival = arrive(surface, blocked, beam, index, clear=clear)
             self.losses += np.outer(energies, [1, arrival.missed, arrival.reflected])
             if arrival.energies.any():
-                self._add(admit(domain, surface, arrival), energies)
+                for stride, merged in self._beams.items():
+                    _merge(merged, admit(domain, surface, arrival, stride), energies)
             else:
                 astray.append(beam)
         if astray:
@@ -93,12 +98,13 @@ class Illumination:
             message = f"{len(astray)} of {len(beams)} beams light nothing: the one {words}"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
-    def _add(self, rays: Rays, energies: Floats) -> None:
-        """Beams with the same spectrum share one set of rays, and so one pass over the cells."""
-        for i, (earlier, spectrum) in enumerate(self._beams):
-            if np.allclose(energies / energies[0], spectrum / spectrum[0], rtol=1e-12, atol=0):
-                scaled = replace(rays, energies=rays.energies * energies[0] / spectrum[0])
-                columns = zip(astuple(earlier), astuple(scaled), strict=True)
-                self._beams[i] = Rays(*map(np.concatenate, columns)), spectrum
-                return
-        self._beams.append((rays, energies))
+
+def _merge(beams: list[tuple[Rays, Floats]], rays: Rays, energies: Floats) -> None:
+    """Beams with the same spectrum share one set of rays, and so one pass over the cells."""
+    for i, (earlier, spectrum) in enumerate(beams):
+        if np.allclose(energies / energies[0], spectrum / spectrum[0], rtol=1e-12, atol=0):
+            scaled = replace(rays, energies=rays.energies * energies[0] / spectrum[0])
+            columns = zip(vars(earlier).values(), vars(scaled).values(), strict=True)
+            beams[i] = Rays(*map(np.concatenate, columns)), spectrum
+            return
+    beams.append((rays, energies))

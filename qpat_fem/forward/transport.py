@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import about
 from qpat_fem.base.parallel import anywhere, collectively, total
@@ -74,7 +75,7 @@ class Transport(Link):
         for at, number in zip(*self._images, strict=True):
             losses[number, at] = self._illuminations[number].losses[at]
         self.losses: Floats = total(domain.across, losses)
-        self._discretise(rules.ordinates(domain.dim, options.ordinates))
+        self._discretise(rules.ordinates(domain.dim, options.ordinates), rough=False)
 
     def rough(self) -> "Transport | None":
         """A much cheaper link between the same spaces, with nearly this one's derivative."""
@@ -83,7 +84,7 @@ class Transport(Link):
         if self._clear or len(self.setting.ordinates) < 2 * len(fewer):
             return None
         rough = copy(self)
-        rough._discretise(fewer)
+        rough._discretise(fewer, rough=True)
         return rough
 
     def suits(self, tissue: Tissue) -> bool:
@@ -117,6 +118,7 @@ class Transport(Link):
         for sources, wavelength in self._batches:
             absorption, scattering = self.inputs[0].values(coefficients)[:, wavelength]
             if wavelength != prepared:
+                petsc.free_dropped(self.domain.comm)
                 prepared, operator = wavelength, self.scheme.operator(absorption, scattering)
             exposures = [
                 Exposure(number - sources.start, lamp, intensities[wavelength])
@@ -128,7 +130,7 @@ class Transport(Link):
             light = Light(self.setting, operator, attenuation, exposures, tolerance, guess)
             yield (sources, wavelength), light
 
-    def _discretise(self, ordinates: rules.Ordinates) -> None:
+    def _discretise(self, ordinates: rules.Ordinates, *, rough: bool) -> None:
         domain, tissue, options = self.domain, self._tissue, self._options
         self.setting = Setting(
             domain,
@@ -158,7 +160,7 @@ class Transport(Link):
         with collectively(domain.across):
             for number, illumination in self._illuminations.items():
                 with about(f"source {number + 1}"):
-                    self._lamps[number] = illumination.lamps(self.setting)
+                    self._lamps[number] = illumination.lamps(self.setting, rough=rough)
 
 
 class Fluence:

@@ -1,6 +1,7 @@
 """The data's side of the objective: half the sum of squared residuals, as a function of x."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -37,9 +38,11 @@ class Fit(ABC):
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         """The value and its gradient."""
 
-    def use(self, chain: Chain) -> None:
-        """Go on with another chain between the same spaces."""
-        self._start_from(chain.at(self.jacobian.x, self._value_tolerance()))
+    def use(self, make_chain: Callable[[], Chain]) -> None:
+        """Go on with another chain between the same spaces, made once this one's memory is free."""
+        x = self.jacobian.x
+        del self.jacobian, self._rough, self._rough_chain
+        self._start_from(make_chain().at(x, self._value_tolerance()))
 
     def whitened(self, dx: Vector) -> Vector:
         """The change of the residual."""

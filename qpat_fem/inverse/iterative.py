@@ -133,7 +133,7 @@ class Inversion:
 
     def _move_to(self, mesh: LightMesh) -> None:
         if mesh is not self._mesh:
-            self.fit.use(self._chain(mesh))
+            self.fit.use(lambda: self._chain(mesh))
             self._objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:

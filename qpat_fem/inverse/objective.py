@@ -79,6 +79,7 @@ class Objective:
         prior is stiffer, and changing all logarithms by 1 costs about that gain.
         """
         self.evaluate(z)
+        petsc.free_dropped(self.comm)
         self._regulariser.destroy()
         self._regulariser = self._damped_prior(z, newton, gain)
         local, shift = self._local_jacobian(), self._block_pattern.matrix(self._shift)

@@ -1,4 +1,4 @@
-"""Bodies that need no file, and the size of their cells where the user leaves it open."""
+"""Meshes of a disk and of outlines, with a size for their cells where the user leaves it open."""
 
 import numbers
 
@@ -10,7 +10,9 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm
 from qpat_fem.meshing.disk import mesh_disk
 from qpat_fem.meshing.extrusion import extrude
+from qpat_fem.meshing.rim import with_rim
 from qpat_fem.model.domain import Domain
+from qpat_fem.model.image import Image
 from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.model.units import centimetres
 
@@ -45,12 +47,27 @@ def disk_arrays(
     """The triangles of `disk`."""
     if not isinstance(diameter, numbers.Real) or not 0 < diameter < np.inf:
         raise InputError(f"diameter must be a positive length, not {diameter!r}.")
-    area = np.pi * diameter**2 / 4
-    return mesh_disk(diameter / 2, edge_length(cell_size, area, 2, length_unit, is_slice=is_slice))
+    size = _edge_length(cell_size, np.pi * diameter**2 / 4, 2, length_unit, is_slice)
+    mesh = mesh_disk(diameter / 2, size)
+    return with_rim(mesh) if is_slice else mesh
 
 
-def edge_length(
-    cell_size: float | str, volume: float, dim: int, length_unit: str, *, is_slice: bool
+def outline_arrays(
+    labels: Image, cell_size: float | str, length_unit: str, *, is_slice: bool
+) -> MeshArrays:
+    """A mesh of a label image's smooth outlines. A slice's coarse cells get a thin rim."""
+    from qpat_fem.meshing.outlines import mesh_labels  # Loads the mesher's libraries.
+
+    volume, dim = (
+        np.count_nonzero(np.nan_to_num(labels.values)) * labels.grid.volume,
+        labels.values.ndim,
+    )
+    mesh = mesh_labels(labels, _edge_length(cell_size, volume, dim, length_unit, is_slice))
+    return with_rim(mesh) if is_slice and dim == 2 else mesh
+
+
+def _edge_length(
+    cell_size: float | str, volume: float, dim: int, length_unit: str, is_slice: bool
 ) -> float:
     """A ``cell_size`` as a length, for an outline of this area or volume."""
     if not isinstance(cell_size, str):

@@ -15,7 +15,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import collectively
+from qpat_fem.base.parallel import collectively, lasting
 from qpat_fem.base.spaces import Rows
 from qpat_fem.model.halo import Halo
 
@@ -79,7 +79,7 @@ class Cells:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self.comm: MPI.Intracomm = mesh.comm
+        self.comm: MPI.Intracomm = lasting(mesh.comm)
         self.dim: int = mesh.topology.dim
         self.nodes = self.dim + 1
         owned = mesh.topology.index_map(self.dim).size_local

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.base.parallel import Comm, anywhere, total
+from qpat_fem.base.parallel import Comm, anywhere, in_groups, lasting, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.model.mesh_arrays import MeshArrays, bisect, box_arrays
 from qpat_fem.model.units import centimetres
@@ -66,10 +66,10 @@ class Domain:
         self.length_unit = length_unit
         self.region_names = dict(region_names or {})
         self.boundary_names = dict(boundary_names or {})
-        self.comm: Comm = mesh.comm
-        self.world: Comm = mesh.comm
-        self.across: Comm = MPI.COMM_SELF
         self.cells = cells = Cells(mesh)
+        self.comm: Comm = cells.comm
+        self.world: Comm = cells.comm
+        self.across: Comm = MPI.COMM_SELF
         self.dim = cells.dim
         self.cell_count = int(total(self.comm, len(cells)))
         #: Opposite corners of the bounding box.
@@ -108,15 +108,11 @@ class Domain:
         """Distribute a mesh that every rank holds. ``groups`` of ranks each get all of it."""
         if groups < 1 or comm.size % groups:
             raise InputError(f"groups = {groups} must divide the number of ranks, {comm.size}.")
-        if groups == 1:
-            return cls._on_ranks(arrays, length_unit, comm, comm, MPI.COMM_SELF)
-        group, member = divmod(comm.rank, comm.size // groups)
-        within, across = comm.Split(group, comm.rank), comm.Split(member, comm.rank)
-        return cls._on_ranks(arrays, length_unit, comm, within, across)
+        return cls._on_ranks(arrays, length_unit, lasting(comm), *in_groups(comm, groups))
 
     @classmethod
     def _on_ranks(
-        cls, arrays: MeshArrays, length_unit: str, world: Comm, comm: Any, across: Any
+        cls, arrays: MeshArrays, length_unit: str, world: Comm, comm: Comm, across: Comm
     ) -> Self:
         if len(arrays.cells) < comm.size:
             raise InputError(
@@ -124,7 +120,7 @@ class Domain:
                 "Use fewer ranks or a finer mesh."
             )
         domain = cls(
-            distribute(arrays, comm),
+            _distribute(arrays, comm),
             length_unit=length_unit,
             region_names=arrays.region_names,
             boundary_names=arrays.boundary_names,
@@ -296,7 +292,7 @@ def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
         raise InputError("the triangles lie in space. Make the mesh with gdim = 2.")
 
 
-def distribute(arrays: MeshArrays, comm: Any) -> dolfinx.mesh.Mesh:
+def _distribute(arrays: MeshArrays, comm: Any) -> dolfinx.mesh.Mesh:
     """Each rank hands DOLFINx one slice of the cells and of the points, with the cells' owners."""
     dim = arrays.points.shape[1]
     owners = bisect(arrays.points[arrays.cells].mean(axis=1), comm.size)

@@ -29,8 +29,6 @@ class Krylov:
     """
 
     def __init__(self, comm: Comm, size: int, options: Mapping[str, Any]) -> None:
-        # Objects that Python has dropped wait for a collective call to be destroyed.
-        PETSc.garbage_cleanup(comm)
         self._comm, self._options = comm, options
         self._operator, self._preconditioner = petsc.Shell(), petsc.Shell()
         self._ksp = ksp = PETSc.KSP().create(comm)

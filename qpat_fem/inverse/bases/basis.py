@@ -59,6 +59,7 @@ class Basis(ABC):
         nodes: the values of the pressure on a site.
         volumes, centres: of the sites.
         labels: each site's region.
+        sharp_edge: the jump of a logarithm beyond which total variation grows ever more slowly.
     """
 
     body: Domain
@@ -69,6 +70,7 @@ class Basis(ABC):
     centres: Floats
     labels: Ints
     faces: Faces
+    sharp_edge: float = np.inf
 
     @cached_property
     def size(self) -> float:

@@ -1,9 +1,12 @@
 """One value for each pixel that meets the body, whatever the mesh."""
 
+import numbers
+
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import numpy as np
+from scipy import ndimage
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats, Ints
@@ -32,6 +35,10 @@ class PixelBasis(Basis):
         like: an image of zeros on all the pixels.
         width: the edge of a cube with a pixel's volume.
     """
+
+    # Pixels are chosen for small vessels, whose contrast plain total variation lowers by its
+    # weight times their perimeter. A step by a factor of e is no noise, and needs no smoothing.
+    sharp_edge = 1.0
 
     def __init__(self, body: Domain, like: Image) -> None:
         self.body, self.dim, self.nodes, comm = body, like.values.ndim, 1, body.comm
@@ -62,6 +69,8 @@ class PixelBasis(Basis):
         self._shares = covered[self._pixels] / self._grid.volume
 
     def values(self, field: Coefficient, name: str) -> Floats:
+        if isinstance(field, numbers.Real):
+            return np.full(len(self.rows), float(field))
         if isinstance(field, Image):
             if field.values.ndim > self.body.dim:
                 raise InputError(f"{name}: the image is 3D but the mesh is 2D.")
@@ -76,23 +85,21 @@ class PixelBasis(Basis):
         return to_image(domain, field, self.like).values.ravel()[self._pixels]
 
     def complete_values(self, field: Coefficient, name: str) -> Floats:
-        """A pixel that the field does not reach takes the values of its cells."""
+        """A pixel that the field does not reach takes the value of the nearest one that it does.
+
+        So does a pixel on the outline where a positive field is not: that value is the outside's.
+        """
         values, on_cells = self.values(field, name), complete_values(self.body, field, name)
-        # A function of x may be meaningless beyond the body, which a pixel's corner can reach.
-        low, high = (op(self.body.comm.allgather(op(on_cells))) for op in (np.min, np.max))
-        missing = ~np.isfinite(values) | (self._shares < 1 - 1e-6) & (
-            (values < low) | (values > high)
-        )
-        if anywhere(self.body.comm, missing):
-            parts = self._columns(self.body)
-            amounts, volumes = (
-                self._per_pixel(parts.pixels, x * parts.volumes)[self._pixels]
-                for x in (on_cells[parts.cells], 1)
-            )
-            values = np.where(missing, amounts / np.maximum(volumes, 1e-300), values).clip(
-                np.where(missing, low, -np.inf), None
-            )
-        return values
+        missing = ~np.isfinite(values)
+        if not anywhere(self.body.comm, on_cells <= 0):
+            missing |= (self._shares < 1 - 1e-6) & (values <= 0)
+        if not anywhere(self.body.comm, missing):
+            return values
+        whole = self.field(np.where(missing, np.nan, values), name).values
+        if np.isnan(whole).all():
+            raise InputError(f"{name} has no value in any pixel of the unknowns.")
+        nearest = ndimage.distance_transform_edt(np.isnan(whole), None, False, True)
+        return whole[tuple(nearest)].ravel()[self._pixels]
 
     def overlap(self, image: Image) -> tuple[Overlap, float]:
         grid = image.grid if image.values.ndim == self.dim else slab_grid(self.body, image)

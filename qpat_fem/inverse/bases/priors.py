@@ -78,13 +78,17 @@ class Sobolev:
 
 
 class TotalVariation:
-    """∫ |∇x|, which for a field that is constant on each site is Σ area x |jump|."""
+    """∫ |∇x|, which for a field that is constant on each site is Σ area x |jump|.
+
+    Where the basis has a sharp edge s, s ln(1 + |jump| / s) takes the place of |jump|.
+    """
 
     def __init__(self, basis: Basis, weights: Floats, information: Information) -> None:
         self._areas = _weighted_areas(basis, weights, np.sqrt(information.relative))
         volume = basis.size**basis.dim / basis.rows.count()
         self._rounding = _ROUNDING / np.sqrt(volume * information.alone.max())
         self.mass: Floats = np.zeros((len(basis.rows), len(weights)))
+        self._edge = basis.sharp_edge
         self._jumps, self._signs = np.zeros((2, *self._areas.shape))
 
     @staticmethod
@@ -95,7 +99,10 @@ class TotalVariation:
 
     def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
         sizes = np.hypot(jumps, self._rounding)
-        return self._areas * (sizes - self._rounding), self._areas * jumps / sizes
+        heights = sizes - self._rounding
+        if np.isfinite(self._edge):
+            heights = self._edge * np.log1p(heights / self._edge)
+        return self._areas * heights, self._eased(sizes) * jumps / sizes
 
     def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
         """The lagged diffusivity, or the primal-dual curvature of Chan, Golub and Mulet.
@@ -105,12 +112,16 @@ class TotalVariation:
         """
         sizes = np.hypot(jumps, self._rounding)
         if not newton:
-            return self._areas / sizes
+            return self._eased(sizes) / sizes
         before = np.hypot(self._jumps, self._rounding)
         step = (1 - self._signs * self._jumps / before) * (jumps - self._jumps)
         self._signs = ((self._jumps + step) / before).clip(-_LARGEST_SIGN, _LARGEST_SIGN)
         self._jumps = jumps
-        return self._areas * (1 - self._signs * jumps / sizes) / sizes
+        return self._eased(sizes) * (1 - self._signs * jumps / sizes) / sizes
+
+    def _eased(self, sizes: Floats) -> Floats:
+        """The areas of the plain total variation that has the same slope at these jumps."""
+        return self._areas / (1 + (sizes - self._rounding) / self._edge)
 
 
 #: "none" is a prior whose weights are zero.

@@ -85,20 +85,23 @@ def launch(
     return Rays(domain.cells.surface.cells[faces[lit]], points[lit], directions[lit], energies[lit])
 
 
-def admit(domain: Domain, surface: WholeSurface, arrival: Arrival) -> Rays:
-    """This rank's share of a beam's rays.
+def admit(domain: Domain, surface: WholeSurface, arrival: Arrival, stride: int) -> Rays:
+    """This rank's share of a beam's rays, or of every so many of them with the energy of all.
 
     A folded domain takes the mirror images of those that enter the other half, and half the energy.
     """
     rows = surface.rows[arrival.faces]
     own = (rows >= 0) & (arrival.energies > 0)
+    taken = np.arange(len(rows)) % stride == 0
+    own &= taken
+    scale = arrival.energies.sum() / arrival.energies[taken].sum()
     signs = np.ones((own.sum(), domain.dim))
     signs[surface.reflected[arrival.faces[own]], -1] = -1
     return Rays(
         domain.cells.surface.cells[rows[own]],
         signs * arrival.points[own],
         signs * arrival.directions[own],
-        arrival.energies[own] / (2 if surface.reflected.any() else 1),
+        scale * arrival.energies[own] / (2 if surface.reflected.any() else 1),
     )
 
 
