@@ -70,7 +70,7 @@ def demo(
     no_plots: NoPlots = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Reconstruct a mouse's cross-section from noisy data."""
+    """Reconstruct a slice of a rod from noisy Monte Carlo data."""
     _run("demo", output, plots=not no_plots, overwrite=overwrite)
 
 

@@ -43,7 +43,7 @@ def option(
 def check_option(field: dataclasses.Field[Any], value: Any) -> None:
     """Refuse a value that is not among the option's choices, or that breaks its rule."""
     choices, rule = field.metadata["choices"], field.metadata["rule"]
-    if choices and value not in choices:
+    if choices and value is not None and value not in choices:
         raise unknown_name(field.name, value, choices)
     if rule is not None and value is not None and (fault := rule(value)):
         raise InputError(f"{field.name} {fault}.")

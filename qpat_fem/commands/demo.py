@@ -1,4 +1,4 @@
-"""``qpat demo``: simulate on a fine mesh, add noise, and reconstruct on another mesh."""
+"""``qpat demo``: a rod's absorption from a slice that a Monte Carlo code has made."""
 
 import itertools
 import shutil
@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
-from qpat_fem.base.parallel import total
-from qpat_fem.commands import reconstruct, simulate
+from qpat_fem.commands import reconstruct
 from qpat_fem.commands.console import Console
 from qpat_fem.commands.plot import draw
 from qpat_fem.files.case.parsing import read_case
 from qpat_fem.files.case.study import load_study
 from qpat_fem.files.output.folder import claim
 from qpat_fem.files.output.record import Record
-from qpat_fem.model.fields import cell_values, to_image
+from qpat_fem.model.fields import to_image
 from qpat_fem.model.image import Image
 
 _FILES = Path(__file__).parents[1] / "demo"
-_NOISE = 0.05
+_NOISE = 0.03
+#: The reference's labels, from 1.
+_REGIONS = ("background", "disc of 6 mm", "disc of 3 mm", "vessel of 0.8 mm", "pale disc of 4 mm")
 
 
 def demo(console: Console, output: Path | None, *, plots: bool, overwrite: bool) -> None:
@@ -29,61 +29,48 @@ def demo(console: Console, output: Path | None, *, plots: bool, overwrite: bool)
     comm = console.comm
     names = itertools.chain(["qpat-demo"], (f"qpat-demo-{i}" for i in itertools.count(2)))
     folder: Path = output or comm.bcast(next(Path(x) for x in names if not Path(x).exists()))
+    with np.load(_FILES / "rod.npz") as rod:
+        truth, labels = Image(rod["absorption"], rod["spacing"], rod["origin"]), rod["labels"]
+        factors = 1 + _NOISE * np.random.default_rng(0).standard_normal(labels.shape)
+        pressure = factors * rod["pressure"]
     with claim(folder, comm, overwrite=overwrite, cure="--overwrite"):
-        forward, inverse = (read_case(_FILES / f"{x}.toml") for x in ("simulate", "reconstruct"))
-        truth = load_study(_FILES / "simulate.toml", forward, comm, inverse=False)
-        fine = truth.experiment.domain
-        like = Image(np.zeros((96, 80)), spacing=0.25, origin=[-12, -10])
-        light = simulate.solve(console, truth)
-        images = np.array([to_image(fine, row[0], like).values for row in light.pressure])
-        images *= 1 + _NOISE * np.random.default_rng(0).standard_normal(images.shape)
+        path = folder / "case" / "rod.toml"
         if comm.rank == 0:
-            (folder / "case").mkdir(exist_ok=True)
-            for file in _FILES.iterdir():
-                shutil.copyfile(file, folder / "case" / file.name)
-            for side, values in zip(("left", "right", "bottom", "top"), images, strict=True):
-                np.save(folder / "case" / side, values)
+            path.parent.mkdir(exist_ok=True)
+            shutil.copyfile(_FILES / path.name, path)
+            np.save(path.with_name("outline.npy"), (labels > 0).astype(np.uint8))
+            np.save(path.with_name("slice.npy"), pressure)
         comm.barrier()
-
-        path = folder / "case" / "reconstruct.toml"
-        study = load_study(path, inverse, comm, inverse=True)
-        domain = study.experiment.domain
-        console.say(
-            f"Made {len(images)} images with {_NOISE:.0%} noise on {fine.cell_count:,} triangles; "
-            f"reconstructing on another mesh of {domain.cell_count:,}."
-        )
+        console.say(f"A Monte Carlo image of a rod under ten beams, with {_NOISE:.0%} noise added.")
+        case = read_case(path)
+        study = load_study(path, case, comm, inverse=True)
         result, record = reconstruct.solve(
-            console, path, inverse, study, folder, resume=False, plots=plots
+            console, path, case, study, folder, resume=False, plots=plots
         )
-        true = cell_values(domain, truth.medium.absorption, "the truth")
-
-        def error(absorption: Any) -> float:
-            squares = np.array([cell_values(domain, absorption, "absorption") - true, true]) ** 2
-            wrong, whole = total(domain.comm, squares @ domain.cells.volumes)
-            return float(np.sqrt(wrong / whole))
-
-        errors = error(result.medium.absorption), error(study.medium.absorption)
-        console.say(
-            "Relative L2 error of the absorption: {:.1%} (starting guess: {:.1%})".format(*errors)
-        )
-        console.say(f"Result: {folder}. The case files are in {path.parent}.")
-        whole_truth = domain.gather(true)
-        if plots and whole_truth is not None:
-            draw(console, record, folder, lambda r: {"demo": _figure(r, whole_truth, errors)})
+        found = to_image(result.domain, result.fields["absorption"], truth).values
+        console.say(f"{'mean absorption, 1/mm':<24}{'true':>8}{'found':>8}{'error':>8}")
+        for label, name in enumerate(_REGIONS, start=1):
+            true, mean = truth.values[labels == label].mean(), np.nanmean(found[labels == label])
+            console.say(f"{name:<24}{true:8.4f}{mean:8.4f}{mean / true - 1:+8.1%}")
+        console.say(f"Result: {folder}. The case is {path}.")
+        if plots:
+            draw(console, record, folder, lambda stored: {"demo": _figure(stored, truth)})
 
 
-def _figure(record: Record, truth: Floats, errors: tuple[float, float]) -> Any:
+def _figure(record: Record, truth: Image) -> Any:
     from qpat_fem.plotting.panels import Panel, Scale, compose
-    from qpat_fem.plotting.results import light_label
+    from qpat_fem.plotting.results import drawable, light_label
     from qpat_fem.plotting.scenes import Studio
 
-    found, data = record.fields["absorption"], record.images("data")
-    absorption = Scale.over("absorption (1/mm)", [truth, found])
-    pressure = Scale.over(light_label("data", 2, "mm"), data[0], log=True)
+    inside = np.isfinite(record.pixels["absorption"].values) & (truth.values > 0)
+    shown = drawable(record, {"truth": truth.with_values(np.where(inside, truth.values, np.nan))})
+    true, found, [[data]] = shown.fields["truth"], shown.fields["absorption"], shown.images("data")
+    absorption = Scale.over("absorption (1/mm)", [true, found], log=True)
+    pressure = Scale.over(light_label("data", 3, "mm"), [data[data > 0]], log=True)
     panels = [
-        Panel("Truth", truth, absorption),
-        Panel(f"Data: 1 of {len(data)} images, {_NOISE:.0%} noise", data[0][0], pressure),
-        Panel("Result: error {:.1%}, from {:.0%}".format(*errors), found, absorption),
+        Panel(f"Monte Carlo image, {_NOISE:.0%} noise", data, pressure),
+        Panel("Recovered", found, absorption),
+        Panel("True", true, absorption),
     ]
-    with closing(Studio(record.mesh, "mm")) as studio:
-        return compose(studio, "Absorption in a mouse-like cross-section", panels)
+    with closing(Studio(shown.mesh, "mm")) as studio:
+        return compose(studio, "The middle slice of a rod under ten beams", panels)

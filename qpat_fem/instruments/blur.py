@@ -45,6 +45,11 @@ class Blur:
             load = ndimage.correlate(load, kernel, mode="constant")
         return load
 
+    def retained(self, widths: Ints) -> float:
+        """The share of its squared norm that a block of so many pixels keeps when it is blurred."""
+        block = np.pad(np.ones(tuple(widths)), [(n, n) for n in self.margin])
+        return float(np.sum(self.apply(block) ** 2) / block.sum())
+
     def stencil(self) -> tuple[Ints, Floats]:
         """Offsets (entries, dim) and weights of a kernel at most 3 pixels wide that is like it.
 

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from qpat_fem.base import petsc
@@ -19,6 +20,7 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained
 from qpat_fem.model.blood import derived_fields
 from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.tissue import sample
 
@@ -50,7 +52,13 @@ def reconstruct(
     """
     begun, domain, chosen = time.perf_counter(), experiment.domain, Options(**options)
     table = arranged(data, experiment.shape)
-    basis = choose_basis(domain, [x for row in table for x in row], chosen.basis, chosen.pixel_size)
+    items = [item for row in table for item in row]
+    if chosen.misfit is None:
+        # A real slice's beams and outline are only roughly known, and the rim shows it.
+        slices = any(isinstance(x, Image) and x.values.ndim < domain.dim for x in items)
+        robust = slices and chosen.method == "nonlinear"
+        chosen = replace(chosen, misfit="robust" if robust else "relative")
+    basis = choose_basis(domain, items, chosen.basis, chosen.pixel_size)
     tissue = sample(start, domain, experiment.wavelengths, basis.complete_values)
     identifiability.check_names(tissue, chosen.unknowns)
     identifiability.check_spectra(tissue, chosen.unknowns)

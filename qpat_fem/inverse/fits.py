@@ -58,7 +58,7 @@ class Fit(ABC):
     def _start_from(self, jacobian: Jacobian) -> None:
         self.jacobian = jacobian
         self.residual: Tangent = self.noise.at(jacobian.value)
-        self._value(self.residual.value)
+        self.mean_square = self.noise.mean_square(jacobian.value)
         self._rough_chain = jacobian.chain.rough()
         self._rough: Jacobian | None = None
 
@@ -78,11 +78,6 @@ class Fit(ABC):
             self._rough = self._rough_chain.at(exact.x, tolerance, self._rough)
         return self._rough
 
-    def _value(self, residual: Vector) -> float:
-        squares = residual.dot(residual)
-        self.mean_square = squares / self.noise.count
-        return squares / 2
-
 
 class NonlinearFit(Fit):
     """The transport equation solved anew for every x, starting from the last solution."""
@@ -94,7 +89,8 @@ class NonlinearFit(Fit):
         self.residual = self.noise.at(self.jacobian.value)
         [load] = self.residual.transpose(self.residual.value)
         [gradient] = self.jacobian.transpose(load, 10 * tolerance, warm=True)
-        return self._value(self.residual.value), gradient
+        self.mean_square = self.noise.mean_square(self.jacobian.value)
+        return self.residual.value.dot(self.residual.value) / 2, gradient
 
 
 class LinearFit(Fit):
@@ -118,4 +114,6 @@ class LinearFit(Fit):
             offset = whiten(self.jacobian.value - self.noise.data)
         residual = offset + whiten(self.jacobian.derivative(x, tolerance))
         [load] = self.residual.transpose(residual)
-        return self._value(residual), self.jacobian.transpose(load, tolerance)[0]
+        squares = residual.dot(residual)
+        self.mean_square = squares / self.noise.count
+        return squares / 2, self.jacobian.transpose(load, tolerance)[0]

@@ -16,7 +16,7 @@ _DETAIL = 3
 _LEAST = 0.01
 
 
-def information(fit: Fit) -> Information:
+def information(fit: Fit, sharpness: float) -> Information:
     """Probe each unknown with chequered waves."""
     unknowns, basis, named = fit.unknowns, fit.unknowns.basis, len(fit.unknowns.names)
     relative, low, high = _relative_density(fit), basis.body.low, basis.body.high
@@ -38,7 +38,8 @@ def information(fit: Fit) -> Information:
     whole, indirect = gram(_DETAIL, fit.whitened), gram(1, through_light)
     floor = np.eye(named) * (1e-10 * np.trace(whole))
     jointly = 1 / np.diag(np.linalg.inv(whole + floor))
-    return Information(np.diag(whole + floor), jointly, indirect + floor, relative.clip(min=_LEAST))
+    alone = np.diag(whole + floor)
+    return Information(alone, jointly, indirect + floor, relative.clip(min=_LEAST), sharpness)
 
 
 def _relative_density(fit: Fit) -> Floats:

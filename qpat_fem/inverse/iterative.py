@@ -35,7 +35,7 @@ _FIRST_TOLERANCE = 1e-8
 
 
 class Inversion:
-    """One reconstruction, in rounds between which the light's mesh may be refined.
+    """One reconstruction, in rounds between which the light's mesh or the misfit may change.
 
     ``tissue`` is the ``start`` on the sites of the basis. ``progress`` tells afterwards how the run
     ended.
@@ -75,16 +75,26 @@ class Inversion:
             self.progress.iteration, self.progress.misfit = resume.iteration, list(resume.misfit)
             for marked in resume.refinements:
                 mesh = mesh.refined(np.asarray(marked))
-            self._move_to(mesh)
+            self._move_to(mesh, resume.threshold or np.inf)
         while True:
             self._minimise(z, fresh=resume is None)
             last = self._iterate(z)
-            if not isinstance(self._basis, PixelBasis) or self.progress.must_end:
+            if self.progress.must_end:
                 return last
-            mesh = adapted(self._mesh, self._basis, self._asked.tissue.with_values(last.fields))
-            if mesh is self._mesh or not self.progress.next_round():
+            mesh, threshold = self._next_round(last)
+            unchanged = mesh is self._mesh and threshold == self.fit.noise.threshold
+            if unchanged or not self.progress.next_round():
                 return last
-            self._move_to(mesh)
+            self._move_to(mesh, threshold)
+
+    def _next_round(self, last: Iterate) -> tuple[LightMesh, float]:
+        """The light's mesh, and Huber's threshold. Outliers are judged once the mesh will do."""
+        mesh, noise = self._mesh, self.fit.noise
+        if isinstance(self._basis, PixelBasis):
+            mesh = adapted(mesh, self._basis, self._asked.tissue.with_values(last.fields))
+        if mesh is self._mesh and self._options.misfit == "robust" and last.threshold is None:
+            return mesh, noise.robust_threshold(self.fit.jacobian.value)
+        return mesh, noise.threshold
 
     def warn_if_coarse(self) -> None:
         """Warn if the light's last mesh is too coarse for what was found."""
@@ -131,10 +141,11 @@ class Inversion:
             tissue = born.in_bands(tissue)
         return Chain.joining(self._unknowns, transport, tissue, self._measurement.instrument)
 
-    def _move_to(self, mesh: LightMesh) -> None:
+    def _move_to(self, mesh: LightMesh, threshold: float) -> None:
+        self.fit.noise.threshold = threshold
         if mesh is not self._mesh:
             self.fit.use(lambda: self._chain(mesh))
-            self._objective.forget()
+        self._objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:
         options, unknowns, measurement = self._options, self._unknowns, self._measurement
@@ -147,7 +158,7 @@ class Inversion:
             unknowns.start[:, -1] = abs(np.divide(*total(measurement.comm, sums)))
             jacobian = chain.at(origin, _FIRST_TOLERANCE, jacobian)
         noise = Noise(
-            measurement, jacobian.value, options.misfit, options.noise, options.noise_floor
+            measurement, jacobian.value, str(options.misfit), options.noise, options.noise_floor
         )
         if noise.count == 0:
             raise InputError("the starting medium gives no pressure where there are data.")
@@ -157,9 +168,9 @@ class Inversion:
 
     def _regularised(self) -> Objective:
         options, unknowns, kind = self._options, self._unknowns, PRIORS[self._options.prior]
-        known = information(self.fit)
+        known = information(self.fit, self._measurement.sharpness)
         inflation = self.fit.inflation
-        typical = np.sqrt(known.alone * known.jointly)
+        typical = known.sharpness * np.sqrt(known.alone * known.jointly)
         automatic = inflation * kind.automatic(self._basis, typical / inflation)
         exact = unknowns.names == ("gruneisen",) and options.noise == 0
         exact &= not anywhere(self._measurement.comm, self._measurement.deviations)
@@ -202,6 +213,7 @@ class Inversion:
             self.weights,
             list(progress.misfit),
             [marked.tolist() for marked in self._mesh.refinements],
+            threshold if np.isfinite(threshold := self.fit.noise.threshold) else None,
         )
 
     def _variables(self, iterate: Iterate) -> Floats:

@@ -42,6 +42,7 @@ class Measurement:
         volumes: what each datum averages over.
         deviations: the standard deviation that the image states for each datum, or 0.
         negative: per image, the root mean square of its negative values, and their share.
+        sharpness: the share of a blob two sites wide that outlasts the blur, by squared norm.
         shown: the images as averages over the sites, NaN where unmeasured.
     """
 
@@ -53,6 +54,7 @@ class Measurement:
         arrays = np.zeros((5, *shape, len(basis.rows)))
         self.values, self.counts, self.volumes, self.deviations, self.shown = arrays
         self.negative = np.zeros((*shape, 2))
+        self._retained: list[float] = []
         self._coverages: dict[Any, Coverage] = {}
         self._bins: dict[Any, PixelMeans] = {}
         inside, images = _masked(basis, mask), {}
@@ -77,6 +79,7 @@ class Measurement:
         self.measured = np.isfinite(self.values)
         self.values[~self.measured] = 0
         self.instrument = Imager(basis, shape, images)
+        self.sharpness = min(max(self._retained, default=1.0), 1.0)
 
     def _binned(self, number: tuple[int, ...], image: Image) -> PixelMeans:
         """Choose an image's pixels, and take note of their noise. Like images share the result."""
@@ -88,6 +91,8 @@ class Measurement:
         if geometry not in self._coverages:
             self._coverages[geometry] = Coverage(self._basis, image)
         coverage, mask = self._coverages[geometry], self._mask
+        blob = np.rint(2 * self._basis.width / image.spacing).clip(1, image.values.shape)
+        self._retained.append(coverage.blur.retained(blob.astype(int)) if coverage.blur else 1.0)
         # What lies outside the body or the mask says nothing of the noise within.
         known = np.isfinite(image.values) & coverage.inside
         if isinstance(mask, Image) and mask.grid == image.grid:

@@ -4,16 +4,20 @@ A datum H has the variance a² H² + f²: a relative part and a floor. The trans
 T(H) = asinh(a H / f) / a makes that variance 1, so the residual is T(H) − T(data). It is the
 logarithmic misfit where the signal is strong, and takes zero and negative data in its stride where
 it is weak. No weight comes from a noisy value, which would bias the fit low.
+
+The robust misfit is Huber's: beyond a threshold τ a residual r costs τ |r| − τ² / 2 in place of
+r² / 2, so that a few places where the model is wrong cannot pull the whole fit.
 """
 
 import numpy as np
+from scipy import special
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.inverse.measurement import Measurement
 
-MISFITS = ("relative", "l2")
+MISFITS = ("relative", "robust", "l2")
 
 #: The relative error that the discretised model is taken to have, even for data without noise:
 #: what the solver reaches against Monte Carlo, once that one's own noise is taken out.
@@ -25,6 +29,12 @@ _DARKEST = 1e-8
 _NEGLIGIBLE = 0.1
 # A datum that is this many floors below zero is a fault: noise does that once in three million.
 _IMPOSSIBLE = 5
+# Huber's threshold, in standard deviations of the bulk of the residuals or, if that is more, of the
+# noise. A fit to Gaussian errors would lose 1% of its efficiency to it.
+_HUBER = 2.0
+# The share of the squared residuals that must lie beyond the threshold for it to be worth a round.
+# Gaussian errors have 1% there.
+_OUTLYING = 0.05
 
 
 class Noise(Link):
@@ -43,6 +53,7 @@ class Noise(Link):
             relative to the peak.
         precision: the typical relative noise, as the misfit has it.
         stated: the same as the user and the images state it, without an estimated floor.
+        threshold: Huber's. It is infinite until someone sets it.
     """
 
     def __init__(
@@ -56,7 +67,10 @@ class Noise(Link):
         self.used = measurement.measured & (expected > 0) & (data >= -_IMPOSSIBLE * absolute)
         self.count = int(total(comm, self.used.sum()))
         peaks = np.array([[largest(comm, image) for image in row] for row in data])[:, :, None]
-        relative = np.hypot(noise / np.sqrt(counts), MODEL_ERROR)
+        # The model errs alike everywhere, so a small bin must not outweigh a large one by it.
+        usual = np.divide(*total(comm, [counts[self.used].sum() + 1e-9, self.used.sum() + 1e-9]))
+        relative = np.hypot(noise, MODEL_ERROR * np.sqrt(usual)) / np.sqrt(counts)
+        self._comm, self.threshold = comm, np.inf
         unresolved = np.hypot(_DARKEST * peaks, _NEGLIGIBLE * expected * (data == 0))
         absolute = np.hypot(absolute, relative * unresolved)
         positive = self.used & (data > 0)
@@ -86,15 +100,34 @@ class Noise(Link):
         self.dimness, self.precision = np.exp(total(comm, sums) / max(self.count, 1))
 
     def at(self, prediction: Vector) -> Tangent:
-        residual = self._transform(self.inputs[0].values(prediction)) - self._target
         weights = self.weights(prediction)
-        return self._tangent(
-            np.where(self.used, residual, 0), lambda x: weights * x, lambda x: (weights * x,)
-        )
+        residual = _softened(self._plain_residual(prediction), self.threshold)
+        return self._tangent(residual, lambda x: weights * x, lambda x: (weights * x,))
 
     def weights(self, prediction: Vector) -> Floats:
-        """The residual's derivative: one over the noise that the prediction would have."""
-        return self.used / self._deviation(self.inputs[0].values(prediction))
+        """The residual's derivative: but for outliers, one over the prediction's noise."""
+        weights = self.used / self._deviation(self.inputs[0].values(prediction))
+        if np.isfinite(self.threshold):
+            sizes = np.abs(_softened(self._plain_residual(prediction), self.threshold))
+            weights *= self.threshold / np.maximum(sizes, self.threshold)
+        return weights
+
+    def mean_square(self, prediction: Vector) -> float:
+        """Of the residual, with its outliers counted in full."""
+        return float(total(self._comm, np.sum(self._plain_residual(prediction) ** 2))) / self.count
+
+    def robust_threshold(self, prediction: Vector) -> float:
+        """Huber's threshold for a fit that ended at this prediction; infinite if none is due."""
+        own = np.abs(self._plain_residual(prediction)[self.used])
+        sizes = np.concatenate(self._comm.allgather(own))
+        bulk = np.median(sizes) / special.ndtri(0.75)
+        threshold = float(_HUBER * max(bulk, 1))
+        outlying = np.sum(_softened(sizes, threshold) ** 2) < (1 - _OUTLYING) * np.sum(sizes**2)
+        return threshold if outlying else np.inf
+
+    def _plain_residual(self, prediction: Vector) -> Floats:
+        residual = self._transform(self.inputs[0].values(prediction)) - self._target
+        return np.where(self.used, residual, 0)
 
     def _deviation(self, values: Floats) -> Floats:
         return np.hypot(self._relative * values, self._floor)
@@ -103,6 +136,14 @@ class Noise(Link):
         if self._plain:
             return values / self._floor
         return np.arcsinh(self._relative * values / self._floor) / self._relative
+
+
+def _softened(residual: Floats, threshold: float) -> Floats:
+    """The residual whose half square is Huber's cost."""
+    if not np.isfinite(threshold):
+        return residual
+    within = np.minimum(np.abs(residual), threshold)
+    return np.sign(residual) * np.sqrt(within * (2 * np.abs(residual) - within))
 
 
 def _estimated_floors(measurement: Measurement) -> Floats:

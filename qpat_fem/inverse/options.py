@@ -63,8 +63,12 @@ class Options:
         "1 where the data count and 0 elsewhere. In an image, any value but 0 and NaN counts as 1.",
         None,
     )
-    misfit: str = option(
-        "Weighted by the noise, or the plain one of Mamonov and Ren.", "relative", choices=MISFITS
+    misfit: str | None = option(
+        "Weighted by the noise; the same, but with less weight on outliers; or the plain one of "
+        "Mamonov and Ren. By default the first, but the second for the nonlinear method on 2D "
+        "images of a 3D body.",
+        None,
+        choices=MISFITS,
     )
     prior: str = option("Total variation, smoothness, or no prior.", "tv", choices=PRIORS)
     weight: float | Mapping[str, float] | None = option(
@@ -128,6 +132,8 @@ class Options:
                 "an unknown scale and an unknown gruneisen are the same factor. Name a region "
                 "in known_regions, or drop one of the two."
             )
+        if self.misfit == "robust" and self.method != "nonlinear":
+            raise InputError("the robust misfit is for method = 'nonlinear'.")
         if self.pixel_size is not None and self.basis != "pixels":
             raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
         if self.method == "explicit":

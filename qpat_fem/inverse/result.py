@@ -35,6 +35,7 @@ class Iterate:
         weights: of the prior, for each unknown.
         misfit: its history so far.
         refinements: of the light's mesh, as a LightMesh has them.
+        threshold: of the robust misfit, once it is set.
     """
 
     iteration: int
@@ -44,6 +45,7 @@ class Iterate:
     weights: dict[str, float]
     misfit: list[float]
     refinements: list[list[int]] = field(default_factory=list)
+    threshold: float | None = None
 
     def on(self, rows: Rows) -> dict[str, Floats]:
         """The fields on this rank's sites."""

@@ -72,7 +72,9 @@ def check_chain(name):
     check_link(chain.transport, at.coefficients.value)
     check_link(chain.pressure, at.fields.value, at.fluence.value)
     check_link(chain.instrument, at.pressure.value, linear=True)
-    check_link(Noise(measurement, at.value, "relative", 0.05, 1e-3), at.value, where=0)
+    noise = Noise(measurement, at.value, "robust", 0.05, 1e-3)
+    for noise.threshold in (np.inf, 0.01):
+        check_link(noise, at.value, where=0)
     check_link(Noise(measurement, at.value, "l2", 0.05, None), at.value, where=0, linear=True)
     check_link(chain, x)
     return at.value.dot(random_vector(at.value.space, 1))

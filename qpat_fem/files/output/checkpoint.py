@@ -70,6 +70,7 @@ class Checkpoints:
                 "weights": iterate.weights,
                 "misfit": iterate.misfit,
                 "refinements": iterate.refinements,
+                "threshold": iterate.threshold,
                 "mesh": self._mesh,
             }
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())

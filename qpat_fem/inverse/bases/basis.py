@@ -77,6 +77,11 @@ class Basis(ABC):
         """The edge of a cube with the volume of all sites."""
         return float(total(self.rows.comm, self.volumes.sum())) ** (1 / self.dim)
 
+    @cached_property
+    def width(self) -> float:
+        """The same for an average site."""
+        return self.size / self.rows.count() ** (1 / self.dim)
+
     @abstractmethod
     def values(self, field: Coefficient, name: str) -> Floats:
         """A field's average over each site; NaN where it is not given."""

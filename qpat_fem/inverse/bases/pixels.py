@@ -33,7 +33,6 @@ class PixelBasis(Basis):
 
     Attributes:
         like: an image of zeros on all the pixels.
-        width: the edge of a cube with a pixel's volume.
     """
 
     # Pixels are chosen for small vessels, whose contrast plain total variation lowers by its
@@ -45,7 +44,6 @@ class PixelBasis(Basis):
         first, stop = covering_window(body, like.grid)
         self.like = like.window(np.minimum(first, 0), np.maximum(stop, like.values.shape))
         self._grid, self._slab = self.like.grid, slab_grid(body, self.like)
-        self.width = self._grid.volume ** (1 / self.dim)
         self._mesh = body.section.plane if body.section and self.dim == 2 else body
         parts = self._columns(self._mesh)
         covered = self._per_pixel(parts.pixels, parts.volumes)

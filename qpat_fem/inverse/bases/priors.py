@@ -14,6 +14,9 @@ from qpat_fem.inverse.bases.basis import Basis
 # Total variation: its weight in units of the noise, the share of one site's noise over which its
 # corner is rounded, and how near to ±1 a jump's sign may come in the Hessian.
 _STRENGTH, _ROUNDING, _LARGEST_SIGN = 0.8, 0.1, 0.8
+# Blurred data leave an edge's shape to the prior, which would then make steps of pixels that are
+# partly covered. So sharp edges are spared only in images that are at least this sharp.
+_SHARP = 0.8
 
 
 class Information(NamedTuple):
@@ -25,12 +28,14 @@ class Information(NamedTuple):
         indirect: (fields, fields), the part that reaches the data through the light, for the
             smoothest changes.
         relative: (sites,), how it varies from place to place with the ratio of signal to noise.
+        sharpness: the share of it that the images' blur leaves to the smallest objects.
     """
 
     alone: Floats
     jointly: Floats
     indirect: Floats
     relative: Floats
+    sharpness: float
 
 
 class Prior(Protocol):
@@ -85,17 +90,15 @@ class TotalVariation:
 
     def __init__(self, basis: Basis, weights: Floats, information: Information) -> None:
         self._areas = _weighted_areas(basis, weights, np.sqrt(information.relative))
-        volume = basis.size**basis.dim / basis.rows.count()
-        self._rounding = _ROUNDING / np.sqrt(volume * information.alone.max())
+        self._rounding = _ROUNDING / np.sqrt(basis.width**basis.dim * information.alone.max())
         self.mass: Floats = np.zeros((len(basis.rows), len(weights)))
-        self._edge = basis.sharp_edge
+        self._edge = basis.sharp_edge if information.sharpness > _SHARP else np.inf
         self._jumps, self._signs = np.zeros((2, *self._areas.shape))
 
     @staticmethod
     def automatic(basis: Basis, information: Floats) -> Floats:
         """Make a small blob's perimeter cost about what fitting the noise in it would gain."""
-        width = 2 * basis.size / basis.rows.count() ** (1 / basis.dim)
-        return _STRENGTH * np.sqrt(information) * width ** (1 - basis.dim / 2)
+        return _STRENGTH * np.sqrt(information) * (2 * basis.width) ** (1 - basis.dim / 2)
 
     def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
         sizes = np.hypot(jumps, self._rounding)

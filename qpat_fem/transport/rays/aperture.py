@@ -12,7 +12,7 @@ from qpat_fem.transport.rays.casting import WholeSurface
 
 # Rays that find out how many faces the beam lights, and the fewest that any beam gets.
 _PILOT = 4096
-# Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.2%.
+# Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.3%.
 _PER_FACE = 100
 # Where little scattering evens out the rays' pattern, they are this much denser.
 _DENSER_IF_CLEAR = 16

@@ -21,9 +21,12 @@ from qpat_fem.transport.rays.launch import Rays
 from qpat_fem.transport.rays.tracing import Tracks, trace
 from qpat_fem.transport.scheme import Setting
 
+# Rays are traced as far as they would matter at this share of the attenuation.
+_MARGIN = 0.8
+
 
 class Beam:
-    """A source's rays, traced once and again only if the tissue gets much clearer."""
+    """A source's rays, traced once and again only if the tissue gets clearer."""
 
     def __init__(self, setting: Setting, rays: Rays) -> None:
         self._setting, self._rays = setting, rays
@@ -34,7 +37,7 @@ class Beam:
         """The light for σt in each cell."""
         setting, cells = self._setting, self._setting.domain.cells
         if anywhere(cells.comm, attenuation < self._least):
-            self._least = np.minimum(self._least, attenuation / 2)
+            self._least = np.minimum(self._least, _MARGIN * attenuation)
             tracks = trace(cells, setting.walls, self._rays, self._least)
             # Parallel rays share their harmonics, which then multiply the fluence afterwards.
             if len(tracks.directions) and np.ptp(tracks.directions, axis=0).max() < 1e-13:
