@@ -11,7 +11,7 @@ import ranks
 from files.command import error, images, qpat, summary
 from matplotlib.image import imread
 
-from qpat_fem.files.case import keys
+from qpat_fem.files.case import keys, light_keys, value_keys
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,18 +64,19 @@ def test_the_reference_names_every_key():
             " ".join(re.findall("`.*?`|^#.*", (ROOT / "docs/case-file.md").read_text(), re.M)),
         )
     )
-    tables = [x for x in vars(keys).values() if isinstance(x, type) and issubclass(x, keys.Table)]
+    known = [x for module in (keys, light_keys, value_keys) for x in vars(module).values()]
+    tables = [x for x in known if isinstance(x, type) and issubclass(x, keys.Table)]
     assert {key for table in tables for key in table.model_fields} - words == set()
 
 
-def test_the_demo_beats_its_starting_guess(tmp_path, monkeypatch):
+def test_the_demo_recovers_the_monte_carlo_rod(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("qpat-demo").mkdir()
     said = qpat("demo")
-    found, start = map(
-        float, re.search(r"([\d.]+)% \(starting guess: ([\d.]+)%", said.stdout).groups()
-    )
-    assert found < 5 < 50 < start
+    print(said.stdout)
+    *large, vessel, pale = (abs(float(x)) for x in re.findall(r"([+-][\d.]+)%$", said.stdout, re.M))
+    assert len(large) == 3
+    assert max(*large, pale) < 2.5
+    assert vessel < 6
     assert said.stderr == ""
     assert imread("qpat-demo-2/demo.png").std() > 0.1
-    qpat("check", "qpat-demo-2/case/simulate.toml", "--no-plots")

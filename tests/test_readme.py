@@ -1,6 +1,8 @@
 """The scripts and the links of the README and the API page."""
 
 import re
+import runpy
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -36,3 +38,13 @@ def test_the_api_script_runs(tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text("utf-8")):
         assert ((ROOT / page).parent / target).exists(), target
+
+
+def test_the_tables_of_options_are_those_declared():
+    text = (ROOT / "docs" / "case-file.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "docs" / "options.py"))["updated"](text) == text
+
+
+def test_the_page_on_slices_shows_the_demos_case():
+    shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs/slices.md").read_text("utf-8"), re.DOTALL)
+    assert tomllib.loads(shown[1]) == tomllib.loads((ROOT / "qpat_fem/demo/rod.toml").read_text())

@@ -14,7 +14,7 @@ from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.casting import WholeSurface
 
 # Enough rays to show a beam's shape, and few enough to see the body behind them.
-_RAYS = 24
+_RAYS = 60
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,8 @@ def study_figure(study: Study, title: str) -> Figure | None:
     ]
     measured = [fields[str(i)] for i in range(len(data))]
     label = light_label("data", domain.dim, unit)
-    scale = Scale.over(label, measured, log=True) if data else by_region
+    whole = [x.values if isinstance(x, Image) else y for x, y in zip(data, measured, strict=True)]
+    scale = Scale.over(label, whole, log=True) if data else by_region
     with ExitStack() as stack:
 
         def studio_of(cells: Any) -> Studio:
