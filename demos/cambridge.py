@@ -32,13 +32,12 @@ def main() -> None:
             [image],
             qp.Medium(absorption=0.02, scattering=scattering, anisotropy=0.7),
             unknowns=["absorption"],
-            basis="pixels",
             per_region=True,
             fit_scale=True,
             noise=0.02,
         )
-        qp.write_result(result, arguments.output / path.stem, overwrite=True)
-        found = np.nanmean(result.fields["absorption"].values)
+        qp.write_result(result, arguments.output / path.stem, grid=image, overwrite=True)
+        found = np.nanmean(qp.to_image(rod, result.fields["absorption"], image).values)
         if rod.world.rank == 0:
             print(
                 f"{path.name}: {found:.5f} /mm for {true:.5f}, {found / true - 1:+.1%}, "

@@ -55,7 +55,9 @@ def uneven_medium(**properties):
 
 def chain_of(experiment, medium, data=1.0, names=COEFFICIENTS, kind="cells", marks=(), **options):
     """The chain that predicts ``data`` for every image, its x of 0, and the Measurement."""
-    basis = choose_basis(experiment.domain, [data], kind, options.pop("pixel_size", None))
+    basis = choose_basis(
+        experiment.domain, [data], kind == "pixels", options.pop("pixel_size", None)
+    )
     tissue = sample(medium, experiment.domain, experiment.wavelengths, basis.complete_values)
     options = {"per_region": False, "known_regions": (), "fit_scale": False} | options
     unknowns = Unknowns(basis, tissue, names, **options)

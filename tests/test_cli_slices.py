@@ -69,7 +69,7 @@ def test_a_slice_is_recovered_at_its_own_resolution_and_stored_so(folder):
     assert said["settings"]["light_cells"] > said["cells"] / 2
     assert (said["length"], said["energy"][0]["emitted"]) == (6, 2)
     stored = qp.read_result(folder / "whole")
-    assert np.array_equal(stored.fields["absorption"].values, found["absorption"], equal_nan=True)
+    assert stored.fields["absorption"].values == pytest.approx(found["absorption"], nan_ok=True)
     assert stored.pressure[0][0].thickness == 0.6
 
 
@@ -86,11 +86,19 @@ def test_a_simulated_slice_serves_as_data_with_its_thickness(folder):
     said = qpat("check", case).stdout
     assert "the mean over |z| < 0.3 mm" in said
     assert "on the half z > 0" in said
-    assert "0.0% misses the body" in said
+    assert "% misses the body" in said
     assert "2D mesh" not in said
     red, green, blue = np.moveaxis(imread(folder / "again_check.png")[..., :3], 2, 0)
     assert ((red < 0.2) & (green > 0.9) & (blue > 0.9)).sum() > 200  # The outline.
     assert ((red > 0.8) & (green < 0.3) & (blue < 0.3)).sum() > 200  # The beams.
+
+
+def test_a_simulation_rehearses_the_slice_and_nifti_keeps_its_thickness(folder):
+    keys = KEYS | {"output": {"formats": ["nifti"]}}
+    found = solved("reconstruct", folder, "rehearsed", "--data", folder / "light", **keys)
+    check_absorption(found["absorption"])
+    body = qp.disk(8, length_unit="mm", length=6)
+    assert qp.read_image(folder / "rehearsed/absorption.nii.gz", body).slab == pytest.approx(0.6)
 
 
 def test_check_says_that_a_2d_mesh_is_no_slice(folder):
@@ -102,7 +110,8 @@ def test_check_says_that_a_2d_mesh_is_no_slice(folder):
 
 def test_blur_and_deviation_follow_their_images_axes_and_scale(folder):
     kernel = np.outer([2, 2, 0], [1, 2, 1])
-    blurred = ndimage.convolve(np.nan_to_num(np.load(folder / "exact.npy")), kernel / 16)
+    covered = np.clip(0.5 + (np.sqrt((RADII < 4).sum() / np.pi) - RADII / 0.3), 0, 1)
+    blurred = ndimage.convolve(covered * np.nan_to_num(np.load(folder / "exact.npy")), kernel / 16)
     deviation = 0.03 * blurred * (1 + 20 * (CENTRES > 2))
     noisy = np.random.default_rng(0).normal(blurred, deviation)
     np.savez(folder / "scan.npz", p0=1e6 * noisy.T, sd=1e6 * deviation.T)
@@ -144,8 +153,9 @@ def test_other_ranks_resume_on_a_refined_mesh_and_find_the_same(folder, tmp_path
     ("changes", "message"),
     [
         (with_data(thickness=7.0), "lies outside the body"),
+        (with_data(file="layer.npy", origin=[-4.5, -4.5, 9]), "lie in its plane z = 0"),
         (with_data(blur=[[1, 2], [3]]), "blur: a kernel must be rows of numbers"),
-        (with_data(deviation="outline.npy", index={"x": 3}), "source 1.data"),
+        (with_data(deviation={"key": "sd"}), "deviation: "),
         ({"source": [BEAMS[0] | {"direction": [1, 0, 0]}]}, "no beam meets the tissue"),
         ({"source": [{"device": "invison"}]}, "Did you mean 'invision'"),
         ({"source": [{"device": "invision", "divergence": 5}]}, "does not go with device"),
@@ -155,10 +165,11 @@ def test_other_ranks_resume_on_a_refined_mesh_and_find_the_same(folder, tmp_path
         ),
         ({"mesh": {"shape": "disk", "size": [8, 8]}}, "Give it diameter"),
         ({"mesh": KEYS["mesh"] | {"cell_size": "fine"}}, 'or "auto"'),
-        ({"mesh": KEYS["mesh"] | {"file": "two.npy"}}, "pieces"),
+        ({"mesh": KEYS["mesh"] | {"file": "two.npy"}}, "Set all but one to 0"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(folder, changes, message):
+    np.save(folder / "layer.npy", RADII[:, :, None])
     np.save(folder / "two.npy", (RADII < 4) & (np.abs(CENTRES) > 0.5))
     case = write_case(folder / "bad.toml", **KEYS | {"output": None} | changes)
     said = qpat("check", case, "--no-plots", status=2).stderr

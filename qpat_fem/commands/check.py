@@ -15,7 +15,7 @@ from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.memory import gigabytes
 from qpat_fem.files.case.parsing import read_case
 from qpat_fem.files.case.plausibility import looks_like_a_scan
-from qpat_fem.files.case.study import Study, load_study
+from qpat_fem.files.case.study import Study, load_study, on_pixels
 from qpat_fem.files.output.writing import unit_of
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.forward.transport import Transport
@@ -80,8 +80,8 @@ def _may_fold(study: Study) -> bool:
     data, options = [item for row in study.data for item in row], study.options
     if not (options and data):
         return True
-    kind, size = options.get("basis", "cells"), options.get("pixel_size")
-    return choose_basis(study.experiment.domain, data, kind, size).dim == 2
+    size = options.get("pixel_size")
+    return choose_basis(study.experiment.domain, data, on_pixels(options), size).dim == 2
 
 
 def _draw(console: Console, study: Study, path: Path, target: Path) -> None:
@@ -154,7 +154,7 @@ def _medium(study: Study, console: Console) -> Iterator[tuple[str, str]]:
     yield "", _range(domain, decay, "decay lengths of the fluence per cell")
     volumes = imaged_volumes(domain)
     thick, whole = total(domain.comm, [volumes @ (decay > THICKEST), volumes.sum()])
-    if thick > 0.02 * whole and study.options.get("basis") != "pixels":
+    if thick > 0.02 * whole and not on_pixels(study.options):
         console.warn(
             f"in {thick / whole:.0%} of the volume the cells are wider than {THICKEST} decay "
             "lengths, too thick optically for 1% accuracy. Set refine = 1 under [mesh]."

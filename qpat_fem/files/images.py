@@ -121,6 +121,7 @@ def read_image(
                 "with index={'wavelength': ...}."
             )
         image = stack.images[0] if wavelength is None else stack.at([wavelength])[0]
+        check_plane(image, layout, domain)
         if check_size:
             check_place(image, domain)
         scaled = None if deviation is None else abs(scale) * np.asarray(deviation, float)
@@ -141,6 +142,23 @@ def as_data(
     if blur is not None and np.ndim(blur) < 2:
         blur = factor * np.asarray(blur, float)
     return Image(image.values, **place, blur=blur, deviation=deviation)
+
+
+def check_plane(image: Image, layout: Layout, domain: Domain) -> None:
+    """Refuse a volume of one layer that the user has put beside a slice's plane."""
+    origin = np.ravel(layout.origin if layout.origin is not None else [])
+    if domain.section is None or image.values.ndim == 3 or len(origin) < 3 or layout.index:
+        return
+    low = (
+        origin[2]
+        * centimetres(layout.file_unit or domain.length_unit)
+        / centimetres(domain.length_unit)
+    )
+    if not low <= 0 <= low + image.slab * (1 + 1e-6):
+        raise InputError(
+            f"the image's layer starts at z = {low:.4g} {domain.length_unit}, but a slice's images "
+            "lie in its plane z = 0. Give origin with x and y alone."
+        )
 
 
 def image_dim(domain: Domain) -> int | None:
@@ -182,8 +200,10 @@ def read_stack(
                 "slice, as in index = { z = 0 }."
             )
         place = _place(raster, layout, length_unit, values.ndim - 1, flat, path)
-        if raster.thickness is not None and raster.centimetres and dim != 2:
+        if raster.thickness is not None and raster.centimetres:
             place["thickness"] = raster.thickness * raster.centimetres / centimetres(length_unit)
+        if dim == 2:
+            place.pop("thickness", None)
         images = [Image(layout.scale * part.astype(float), **place) for part in values]
         if any(np.isnan(image.values).all() for image in images):
             raise InputError("every pixel is NaN, which means not measured.")
@@ -356,6 +376,7 @@ def _place(
             if name in (layout.index or {}) and raster.axes is not None:
                 count = raster.values.shape[raster.axes.index(name)]
                 origin = origin + steps[:, axis] * ((layout.index or {})[name] % count)
+        thickness = None if flat is None else float(np.linalg.norm(steps[:, flat]))
         if flat is not None:
             steps = np.delete(steps, flat, axis=1)
             across = np.abs(steps).sum(axis=1).argmin()
@@ -367,6 +388,7 @@ def _place(
             steps, origin = np.delete(steps, across, axis=0), np.delete(origin, across)
         spacing = np.linalg.norm(steps, axis=0)
         place = {"spacing": spacing, "origin": origin, "orientation": steps / spacing}
+        place["thickness"] = thickness
     elif layout.spacing is None:
         raise InputError(f"the file states no pixel size. Give spacing, in {length_unit}.")
     for name, value in (("spacing", layout.spacing), ("origin", layout.origin)):
@@ -374,6 +396,8 @@ def _place(
             numbers = np.ravel(value).astype(float)
             whole = flat is not None and len(numbers) == dim + 1
             place[name] = given * (np.delete(numbers, flat or 0) if whole else numbers)
+            if name == "spacing":
+                place["thickness"] = given * numbers[flat] if whole else None
     if layout.origin is not None and "orientation" in place:
         # The user's origin is the lowest corner, which is not the first pixel's if it is mirrored.
         counts = [raster.values.shape[i] for i in _kept_axes(raster, flat)]

@@ -1,13 +1,12 @@
 """The sources of one image on the light's mesh, with their strengths at each wavelength."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.base.errors import AccuracyWarning, InputError, point_text
+from qpat_fem.base.errors import InputError, point_text
 from qpat_fem.base.parallel import total
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.model.beams import BeamSource
@@ -29,6 +28,7 @@ class Illumination:
 
     Attributes:
         losses: (wavelengths, 3), the LOSSES of all the image's beams together.
+        doubts: what to warn of.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class Illumination:
         self._on_surface: list[tuple[Source, DiffuseSource | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
         self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _ROUGH_STRIDE: []}
+        self.doubts: list[str] = []
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         for source in sources:
             # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
@@ -95,8 +96,9 @@ class Illumination:
             )
             if len(astray) == len(beams):
                 raise InputError(f"no beam meets the tissue: the one {words}")
-            message = f"{len(astray)} of {len(beams)} beams light nothing: the one {words}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            self.doubts.append(
+                f"{len(astray)} of {len(beams)} beams light nothing: the one {words}"
+            )
 
 
 def _merge(beams: list[tuple[Rays, Floats]], rays: Rays, energies: Floats) -> None:

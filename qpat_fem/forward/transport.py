@@ -1,5 +1,6 @@
 """The link from the coefficients to the fluence of every image, shared among groups of ranks."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
@@ -8,7 +9,7 @@ import numpy as np
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import about
+from qpat_fem.base.errors import AccuracyWarning, about
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.base.spaces import Link, Space, Vector
 from qpat_fem.forward.illumination import LOSSES, Illumination
@@ -71,6 +72,11 @@ class Transport(Link):
                         wavelengths,
                         clear=self._clear,
                     )
+        doubts = [
+            f"source {n + 1}: {x}" for n, lit in self._illuminations.items() for x in lit.doubts
+        ]
+        for doubt in sorted({x for group in domain.across.allgather(doubts) for x in group}):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
         losses = np.zeros((*self.shape, len(LOSSES)))
         for at, number in zip(*self._images, strict=True):
             losses[number, at] = self._illuminations[number].losses[at]

@@ -58,10 +58,13 @@ def reconstruct(
         slices = any(isinstance(x, Image) and x.values.ndim < domain.dim for x in items)
         robust = slices and chosen.method == "nonlinear"
         chosen = replace(chosen, misfit="robust" if robust else "relative")
-    basis = choose_basis(domain, items, chosen.basis, chosen.pixel_size)
+    basis = choose_basis(domain, items, chosen.on_pixels, chosen.pixel_size)
     tissue = sample(start, domain, experiment.wavelengths, basis.complete_values)
     identifiability.check_names(tissue, chosen.unknowns)
     identifiability.check_spectra(tissue, chosen.unknowns)
+    if basis.dim < domain.dim:
+        on_cells = sample(start, domain, experiment.wavelengths)
+        identifiability.warn_if_flattened(domain, on_cells, chosen.unknowns)
     measurement = Measurement(basis, table, chosen.mask)
     shown = [[basis.field(x, "pressure") for x in row] for row in measurement.shown]
     settings, failure = chosen.settings(), None

@@ -1,12 +1,14 @@
 """Refuse unknowns that no data from the experiment could determine."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from qpat_fem.base.errors import InputError, unknown_name
+from qpat_fem.base.errors import AccuracyWarning, InputError, unknown_name
 from qpat_fem.base.parallel import anywhere, largest
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.model.domain import Domain
 from qpat_fem.model.tissue import Tissue
 
 # Spectra closer to dependence than this would amplify any error a million times.
@@ -60,3 +62,19 @@ def check_data(experiment: Experiment, tissue: Tissue, names: Sequence[str]) -> 
             f"images, but {len(experiment.sources)} source(s) at {distinct} distinct wavelength(s) "
             f"give {images}. Add sources that light the tissue differently, or wavelengths."
         )
+
+
+def warn_if_flattened(body: Domain, start: Tissue, names: Sequence[str]) -> None:
+    """Unknowns that are the same all along z cannot keep a start, on the cells, that is not."""
+    if body.section is None:
+        return
+    for name in names:
+        whole = body.cells.rows.whole(start.terms[name].values)
+        layers = whole.reshape(-1, 3, body.section.plane.cell_count).mean(axis=1)
+        if (np.ptp(layers, axis=0) > 0.01 * layers[0]).any():
+            warnings.warn(
+                f"the starting {name} varies along z, but from 2D images it is found as the same "
+                "all along z. To keep a part that is known, give it as a chromophore.",
+                AccuracyWarning,
+                stacklevel=3,
+            )

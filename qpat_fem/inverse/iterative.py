@@ -75,7 +75,7 @@ class Inversion:
             self.progress.iteration, self.progress.misfit = resume.iteration, list(resume.misfit)
             for marked in resume.refinements:
                 mesh = mesh.refined(np.asarray(marked))
-            self._move_to(mesh, resume.threshold or np.inf)
+            self._move_to(mesh, np.inf if resume.threshold is None else resume.threshold)
         while True:
             self._minimise(z, fresh=resume is None)
             last = self._iterate(z)

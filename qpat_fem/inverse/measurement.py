@@ -93,6 +93,8 @@ class Measurement:
         coverage, mask = self._coverages[geometry], self._mask
         blob = np.rint(2 * self._basis.width / image.spacing).clip(1, image.values.shape)
         self._retained.append(coverage.blur.retained(blob.astype(int)) if coverage.blur else 1.0)
+        beside = np.bincount(coverage.parts.cells, minlength=len(self._basis.rows)) == 0
+        self.shown[number][beside] = np.nan  # Beside a slab, which as a coefficient has no end.
         # What lies outside the body or the mask says nothing of the noise within.
         known = np.isfinite(image.values) & coverage.inside
         if isinstance(mask, Image) and mask.grid == image.grid:

@@ -53,7 +53,7 @@ class Noise(Link):
             relative to the peak.
         precision: the typical relative noise, as the misfit has it.
         stated: the same as the user and the images state it, without an estimated floor.
-        threshold: Huber's. It is infinite until someone sets it.
+        threshold: Huber's, for a datum of one pixel. It is infinite until someone sets it.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Noise(Link):
         # The model errs alike everywhere, so a small bin must not outweigh a large one by it.
         usual = np.divide(*total(comm, [counts[self.used].sum() + 1e-9, self.used.sum() + 1e-9]))
         relative = np.hypot(noise, MODEL_ERROR * np.sqrt(usual)) / np.sqrt(counts)
-        self._comm, self.threshold = comm, np.inf
+        self._comm, self._counts, self.threshold = comm, counts, np.inf
         unresolved = np.hypot(_DARKEST * peaks, _NEGLIGIBLE * expected * (data == 0))
         absolute = np.hypot(absolute, relative * unresolved)
         positive = self.used & (data > 0)
@@ -101,15 +101,16 @@ class Noise(Link):
 
     def at(self, prediction: Vector) -> Tangent:
         weights = self.weights(prediction)
-        residual = _softened(self._plain_residual(prediction), self.threshold)
+        residual = self._softened(self._plain_residual(prediction), self.threshold)
         return self._tangent(residual, lambda x: weights * x, lambda x: (weights * x,))
 
     def weights(self, prediction: Vector) -> Floats:
         """The residual's derivative: but for outliers, one over the prediction's noise."""
         weights = self.used / self._deviation(self.inputs[0].values(prediction))
         if np.isfinite(self.threshold):
-            sizes = np.abs(_softened(self._plain_residual(prediction), self.threshold))
-            weights *= self.threshold / np.maximum(sizes, self.threshold)
+            sizes = np.abs(self._softened(self._plain_residual(prediction), self.threshold))
+            limits = self._limits(self.threshold)
+            weights *= limits / np.maximum(sizes, limits)
         return weights
 
     def mean_square(self, prediction: Vector) -> float:
@@ -118,12 +119,25 @@ class Noise(Link):
 
     def robust_threshold(self, prediction: Vector) -> float:
         """Huber's threshold for a fit that ended at this prediction; infinite if none is due."""
-        own = np.abs(self._plain_residual(prediction)[self.used])
-        sizes = np.concatenate(self._comm.allgather(own))
-        bulk = np.median(sizes) / special.ndtri(0.75)
-        threshold = float(_HUBER * max(bulk, 1))
-        outlying = np.sum(_softened(sizes, threshold) ** 2) < (1 - _OUTLYING) * np.sum(sizes**2)
-        return threshold if outlying else np.inf
+        residual, counts = self._plain_residual(prediction), self._counts[self.used]
+        own = np.abs(residual[self.used]) / np.sqrt(counts), counts
+        sizes, pixels = (np.concatenate(self._comm.allgather(x)) for x in own)
+        median = np.quantile(sizes, 0.5, weights=pixels, method="inverted_cdf")
+        threshold = float(_HUBER * median / special.ndtri(0.75))
+        squares = [np.sum(x**2) for x in (self._softened(residual, threshold), residual)]
+        softened, plain = total(self._comm, squares)
+        return threshold if softened < (1 - _OUTLYING) * plain else np.inf
+
+    def _limits(self, threshold: float) -> Floats:
+        """Each datum's threshold. Unlike noise, a model's error does not average out in a bin."""
+        return np.maximum(threshold * np.sqrt(self._counts), _HUBER)
+
+    def _softened(self, residual: Floats, threshold: float) -> Floats:
+        """The residual whose half square is Huber's cost."""
+        if not np.isfinite(threshold):
+            return residual
+        within = np.minimum(np.abs(residual), self._limits(threshold))
+        return np.sign(residual) * np.sqrt(within * (2 * np.abs(residual) - within))
 
     def _plain_residual(self, prediction: Vector) -> Floats:
         residual = self._transform(self.inputs[0].values(prediction)) - self._target
@@ -136,14 +150,6 @@ class Noise(Link):
         if self._plain:
             return values / self._floor
         return np.arcsinh(self._relative * values / self._floor) / self._relative
-
-
-def _softened(residual: Floats, threshold: float) -> Floats:
-    """The residual whose half square is Huber's cost."""
-    if not np.isfinite(threshold):
-        return residual
-    within = np.minimum(np.abs(residual), threshold)
-    return np.sign(residual) * np.sqrt(within * (2 * np.abs(residual) - within))
 
 
 def _estimated_floors(measurement: Measurement) -> Floats:

@@ -40,7 +40,9 @@ class Options:
     pixel_size: float | None = option(
         "Of the unknowns, where the data are no images or have other pixels.", None, rule=positive
     )
-    per_region: bool = option("One value for each tagged region.", False)
+    per_region: bool = option(
+        "One value for each tagged region, as the mesh has it, whatever the basis.", False
+    )
     known_regions: Sequence[str | int] = option(
         "Regions in which the unknowns keep their starting values.", ()
     )
@@ -110,6 +112,11 @@ class Options:
         if self.weight is None or isinstance(self.weight, Mapping):
             return self.weight or {}
         return dict.fromkeys(self.unknowns, self.weight)
+
+    @property
+    def on_pixels(self) -> bool:
+        """Whether the sites are pixels. Those would give a region a stepped outline."""
+        return self.basis == "pixels" and not self.per_region
 
     def settings(self) -> dict[str, Any]:
         """All but the mask, as plain values for a result."""

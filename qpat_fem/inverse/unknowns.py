@@ -49,6 +49,12 @@ class Unknowns(Link):
         self.inputs = (Space("logarithm of the unknowns", basis.rows, (), (self.width,)),)
         self.output = Space("unknown fields", basis.rows, (), (self.width,))
         known = [basis.body.region_number(region) for region in known_regions]
+        for region, number in zip(known_regions, known, strict=True):
+            if not anywhere(self.comm, basis.labels == number):
+                raise InputError(
+                    f"the known region {region!r} fills most of no pixel. Use smaller pixels, or "
+                    'basis = "cells".'
+                )
         self.free: Bools = ~np.isin(basis.labels, known)
         if not anywhere(self.comm, self.free):
             raise InputError("known_regions cover the whole mesh, so nothing is left to find.")

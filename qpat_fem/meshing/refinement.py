@@ -28,6 +28,7 @@ def refine(mesh: MeshArrays, marked: Ints) -> tuple[MeshArrays, Ints]:
     chosen = np.flatnonzero(np.isin(coarse.cells.ids, marked)).astype(np.int32)
     edges = dolfinx.mesh.compute_incident_entities(topology, chosen, dim, 1)
     fine, parents, _ = dolfinx.mesh.refine(coarse.mesh, edges)
+    parents = parents[fine.topology.original_cell_index]  # They come before DOLFINx reorders.
     points, cells = fine.geometry.x[:, :dim], fine.geometry.dofmaps[0].astype(np.int64)
 
     # A face on the boundary lies in that face of its parent whose coordinate vanishes on it.

@@ -1,6 +1,7 @@
 """Meshes of a disk and of outlines, with a size for their cells where the user leaves it open."""
 
 import numbers
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -48,7 +49,7 @@ def disk_arrays(
     if not isinstance(diameter, numbers.Real) or not 0 < diameter < np.inf:
         raise InputError(f"diameter must be a positive length, not {diameter!r}.")
     size = _edge_length(cell_size, np.pi * diameter**2 / 4, 2, length_unit, is_slice)
-    mesh = mesh_disk(diameter / 2, size)
+    mesh = replace(mesh_disk(diameter / 2, size), smoothed=True)
     return with_rim(mesh) if is_slice else mesh
 
 
@@ -63,6 +64,7 @@ def outline_arrays(
         labels.values.ndim,
     )
     mesh = mesh_labels(labels, _edge_length(cell_size, volume, dim, length_unit, is_slice))
+    mesh = replace(mesh, smoothed=True)
     return with_rim(mesh) if is_slice and dim == 2 else mesh
 
 

@@ -86,6 +86,8 @@ class Domain:
             self.facet_labels = _labels(facet_tags, facets)
         #: Set where the body is a 2D mesh drawn out along z.
         self.section: Section | None = None
+        #: As for MeshArrays.
+        self.smoothed = False
 
     @classmethod
     def box(
@@ -126,7 +128,7 @@ class Domain:
             boundary_names=arrays.boundary_names,
         )
         domain.world, domain.across = world, across
-        domain.fields = dict(arrays.fields)
+        domain.fields, domain.smoothed = dict(arrays.fields), arrays.smoothed
         if arrays.cell_labels is not None:
             domain.cell_labels = np.asarray(arrays.cell_labels)[domain.cells.ids]
         if arrays.facets is not None and arrays.facet_labels is not None:
@@ -176,6 +178,7 @@ class Domain:
             region_names=self.region_names,
             boundary_names=self.boundary_names,
             fields=self.fields,
+            smoothed=self.smoothed,
         )
 
     def gather(self, per_cell: NDArray[Any]) -> NDArray[Any] | None:

@@ -10,6 +10,7 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+from scipy import ndimage
 
 from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
@@ -79,7 +80,7 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
 
 def complete_values(domain: Domain, field: Coefficient, name: str) -> Floats:
     """Like `cell_values`, for a field that must be given everywhere."""
-    values = cell_values(domain, field, name)
+    values = cell_values(domain, continued(domain, field), name)
     missing = ~np.isfinite(values)
     if not anywhere(domain.comm, missing):
         return values
@@ -95,6 +96,31 @@ def complete_values(domain: Domain, field: Coefficient, name: str) -> Floats:
         detail = f" Give a value for: {', '.join(left) or 'the cells with no label'}."
     count = total(domain.comm, missing.sum())
     raise InputError(f"{name} has no finite value in {count} of {domain.cell_count} cells.{detail}")
+
+
+def continued(domain: Domain, field: Coefficient) -> Coefficient:
+    """A coefficient that holds up to a smooth outline, if it is an image that is blank outside.
+
+    Such an outline strays by up to a pixel into the outside. So a 0 or NaN that near to it gives
+    way to the nearest other pixel of the body.
+    """
+    if not (domain.smoothed and isinstance(field, Image)) or field.values.ndim > domain.dim:
+        return field
+    blank, mesh = np.nan_to_num(field.values) == 0, domain
+    if not blank.any():
+        return field
+    if domain.section is not None and field.values.ndim == 2:
+        mesh = domain.section.plane
+    grid = column_grid(mesh, field.grid)
+    parts = overlap(mesh, grid)
+    covered = total(mesh.comm, np.bincount(parts.pixels, parts.volumes, blank.size).astype(float))
+    shares = covered.reshape(blank.shape) / grid.volume
+    deep = ndimage.minimum_filter(shares, 3) > 1 - 1e-6
+    kept = deep | ~blank & (shares > 0)
+    if not kept.any():
+        return field
+    nearest = ndimage.distance_transform_edt(~kept, None, False, True)
+    return field.with_values(np.where(blank, field.values[tuple(nearest)], field.values))
 
 
 def nodal_values(domain: Domain, function: Function) -> Floats:

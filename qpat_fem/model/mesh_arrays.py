@@ -34,6 +34,7 @@ class MeshArrays:
         facet_labels: (facets,).
         region_names, boundary_names: the number that each name stands for.
         fields: named values, one per cell.
+        smoothed: whether the outline is a smooth one that crosses the pixels of the user's images.
     """
 
     points: Floats
@@ -44,6 +45,7 @@ class MeshArrays:
     region_names: dict[str, int] = field(default_factory=dict)
     boundary_names: dict[str, int] = field(default_factory=dict)
     fields: dict[str, Floats] = field(default_factory=dict)
+    smoothed: bool = False
 
     def refined(self) -> "MeshArrays":
         """The mesh with every edge halved. Children inherit labels and fields.

@@ -58,11 +58,11 @@ def slab_grid(domain: Domain, image: Image) -> Grid:
         return image.grid
     half, low, high = image.slab / 2, domain.low[2], domain.high[2]
     if min(-low, high) < half * (1 - 1e-6):
+        elsewhere = ", put the imaged plane at z = 0, or give the image a z axis of one pixel"
         raise InputError(
             f"a 2D image of a 3D body is its slab |z| < {half:.4g} {domain.length_unit}, but that "
             f"lies outside the body, which reaches from z = {low:.4g} to {high:.4g}. Give a "
-            "smaller thickness, or put the imaged plane at z = 0. For a slice elsewhere, give the "
-            "image a z axis of one pixel."
+            f"smaller thickness{elsewhere if domain.section is None else ', or a greater length'}."
         )
     return image.grid.between(-half, half)
 

@@ -10,11 +10,11 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.model.beams import BeamSource
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import PointSource, Source, Spot, brightness, unit
-from qpat_fem.transport import sampling
+from qpat_fem.transport.rays.aperture import emit
 from qpat_fem.transport.rays.casting import WholeSurface
 
 # Enough rays to show a beam's shape, and few enough to see the body behind them.
-_RAYS = 60
+_RAYS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def lighting(domain: Domain, surface: WholeSurface, sources: Sequence[Source]) -
     """Call it on all ranks."""
     dim, rays, met = domain.dim, [np.empty((0, 2, domain.dim))], [np.empty(0, bool)]
     for beam in (x for x in sources if isinstance(x, BeamSource)):
-        starts, ways = beam.rays(sampling.spread(_RAYS, 2 * dim - 2))
+        starts, ways = emit(beam, dim, _RAYS)
         faces, distances = surface.first_hits(starts, ways)
         beyond = np.linalg.norm(np.maximum(domain.high - starts, starts - domain.low), axis=1)
         ends = starts + np.where(faces >= 0, distances, beyond)[:, None] * ways

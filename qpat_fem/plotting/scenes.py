@@ -122,7 +122,9 @@ class Studio:
             faces = self._cells(light.faces.reshape(-1, 3), corners)
             self._plotter.add_mesh(faces, color="red", ambient=0.4)
         for point in light.points:
-            self._plotter.add_mesh(pyvista.Sphere(0.02, self._scaled(point)), color="red")
+            self._plotter.add_mesh(
+                pyvista.Sphere(radius=0.02, center=self._scaled(point)), color="red"
+            )
         for rays, colour in ((light.hits, "red"), (light.misses, "grey")):
             if len(rays):
                 self._plotter.add_lines(self._scaled(rays.reshape(-1, 3)), color=colour, width=1)

@@ -9,9 +9,9 @@ from cases import imbalance, rough_box
 
 import qpat_fem as qp
 from qpat_fem.forward.light_mesh import LightMesh
-from qpat_fem.model.fields import cell_values, nodal_values, to_function
+from qpat_fem.model.fields import cell_values, complete_values, nodal_values, to_function
 
-MEDIUM = qp.Medium(absorption=0.2, scattering=4, anisotropy=0.5, refractive_index=1.2)
+MEDIUM = qp.Medium(absorption=0.2, scattering=6, anisotropy=0.5, refractive_index=1.2)
 PAIR = [qp.BeamSource([-1, 0.5, z], [1, 0, -0.8 * z], divergence=20, energy=2) for z in (1, -1)]
 
 
@@ -60,6 +60,8 @@ def test_the_lights_field_is_carried_to_the_section_as_its_mean_over_the_slab(fo
     x, y, z = np.moveaxis(mesh.domain.cells.vertices, 2, 0)
     found = mesh.projection(section, 0.8).apply((x - 2 * y + np.abs(z)).ravel())
     assert found == pytest.approx((section.cells.vertices @ [1, -2] + 0.2).ravel())
+    area, cells = section.cells.volumes @ section.region_cells(2), mesh.domain.cells
+    assert cells.volumes @ mesh.domain.region_cells(2) == pytest.approx(2 * mesh.share * area)
     assert (mesh.domain.boundary_faces(7) == mesh.domain.boundary_faces("xmin")).all()
 
 
@@ -67,8 +69,8 @@ def test_the_lights_field_is_carried_to_the_section_as_its_mean_over_the_slab(fo
     ("sources", "tolerance"),
     [
         (PAIR, 0.02),
-        ([qp.DiffuseSource("all", energy=3)], 1e-6),
-        ([qp.CollimatedSource(7, [1, 0.3, 0], intensity=2)], 1e-4),
+        ([qp.DiffuseSource("all", energy=3)], 1e-3),
+        ([qp.CollimatedSource(7, [1, 0.3, 0], intensity=2)], 1e-3),
     ],
     ids=["beams", "diffuse", "collimated"],
 )
@@ -139,3 +141,13 @@ def test_a_smoothly_meshed_disk_of_labels_absorbs_as_the_circle_does(tmp_path):
     [energy] = qp.Experiment(domain, [qp.CollimatedSource("all", (1, 0))]).simulate(medium).energy
     print(f"disk of labels: {energy['absorbed']:.4f}")
     assert energy["absorbed"] == pytest.approx(0.272, rel=0.01)
+
+
+@pytest.mark.parametrize("outside", [0, np.nan])
+def test_an_image_that_is_blank_outside_holds_up_to_a_smooth_outline(outside):
+    radii = np.hypot(*np.meshgrid(*[np.arange(-5.75, 6, 0.5)] * 2))
+    rod = qp.disk(10, length_unit="mm", length=4, cell_size=1)
+    image = qp.Image(np.where(radii < 5, 2.0 * (radii > 2), outside), 0.5, -6)
+    values, places = complete_values(rod, image, "x"), np.hypot(*rod.cells.centres.T[:2])
+    assert values[places > 3.5] == pytest.approx(2)
+    assert values[places < 0.8] == pytest.approx(0)

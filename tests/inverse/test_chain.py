@@ -73,7 +73,7 @@ def check_chain(name):
     check_link(chain.pressure, at.fields.value, at.fluence.value)
     check_link(chain.instrument, at.pressure.value, linear=True)
     noise = Noise(measurement, at.value, "robust", 0.05, 1e-3)
-    for noise.threshold in (np.inf, 0.01):
+    for noise.threshold in (np.inf, 0.0):
         check_link(noise, at.value, where=0)
     check_link(Noise(measurement, at.value, "l2", 0.05, None), at.value, where=0, linear=True)
     check_link(chain, x)

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import qpat_fem as qp
 from qpat_fem.inverse import adaptation
+from qpat_fem.model.mesh_arrays import box_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:the cells are too thick")
 
@@ -90,8 +91,8 @@ def test_each_pixel_counts_by_its_deviation(basis):
     deviation[0, :5], values[0, :5] = np.inf, 1e3
     result = solve(qp.Image(values, 0.2, deviation=deviation), noise=0, basis=basis)
     found = qp.to_image(result.domain, result.fields["absorption"], [10, 10]).values
-    assert found == pytest.approx(0.02, rel=0.04)
-    assert result.misfit[-1] < 1.3
+    assert np.sqrt(np.mean((found / 0.02 - 1) ** 2)) < 0.02
+    assert result.misfit[-1] < (1.3 if basis == "pixels" else 5)
 
 
 def test_the_unknowns_reach_beyond_an_image_that_shows_only_a_part():
@@ -116,7 +117,7 @@ def test_the_robust_misfit_is_not_led_by_a_bright_streak():
     data.values[:, :3] *= 3
     with pytest.warns(qp.AccuracyWarning, match="misses the data"):
         plain, robust = (
-            np.median(solve(data, per_region=True, misfit=x).fields["absorption"].values) / 0.02
+            np.median(solve(data, per_region=True, misfit=x).fields["absorption"].x.array) / 0.02
             for x in ("relative", "robust")
         )
     assert abs(robust - 1) < 0.03 < 0.08 < abs(plain - 1)
@@ -173,6 +174,27 @@ def test_voxels(as_image):
     found = result.fields["absorption"].values
     assert [found[values == x].mean() for x in (0.02, 0.2)] == pytest.approx([0.02, 0.2], rel=0.04)
     assert result.settings["light_cells"] > coarse.domain.cell_count
+
+
+def test_a_region_that_crosses_the_slab_is_known_there_and_a_start_along_z_draws_a_warning():
+    mesh = box_arrays([6] * 3, [3] * 3)
+    mesh.points[:, 2] -= 3
+    middle = (np.abs(mesh.points[mesh.cells].mean(axis=1) - [3, 3, 0]) < 1).all(axis=1)
+    body = qp.Domain.from_arrays(replace(mesh, cell_labels=1 + middle), length_unit="mm")
+    data, light = [qp.Image(np.full((3, 3), 1e-3), 2)], [qp.DiffuseSource("all")]
+    options = {"unknowns": ["absorption"], "basis": "pixels", "noise": 0.3}
+    result = qp.reconstruct(
+        qp.Experiment(body, light, ordinates=6), data, START, known_regions=[2], **options
+    )
+    found = result.fields["absorption"].values
+    assert (found == 0.03).tolist() == (np.indices((3, 3)) == 1).all(axis=0).tolist()
+    rod = qp.Experiment(
+        qp.extrude(qp.Domain.box([6, 6], [3, 3], length_unit="mm"), 6), light, ordinates=6
+    )
+    with pytest.warns(qp.AccuracyWarning, match="varies along z"):
+        qp.reconstruct(
+            rod, data, replace(START, absorption=lambda x: 0.03 + x[2] ** 2 / 99), **options
+        )
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A case's measured images, with what it says of their instrument."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.value_keys import Companion, Data
 from qpat_fem.files.images import Stack, as_data, image_dim, read_stack, spatial_axes
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.fields import cell_values
+from qpat_fem.model.fields import cell_values, to_image
 from qpat_fem.model.image import Image
 from qpat_fem.model.overlap import slab_grid
 
@@ -58,6 +59,27 @@ def read_data(case: Case, domain: Domain, folder: Folder) -> tuple[list[list[Any
             for image in data[-1]:
                 _check_coverage(domain, image, f"the data of source {number + 1}")
     return data, wavelengths
+
+
+def as_own_images(
+    case: Case, domain: Domain, folder: Folder, simulated: list[list[Any]]
+) -> list[list[Any]]:
+    """Simulated pressures on the pixels and the slab of each source's own data, if it has any.
+
+    A slice, or a fit of pixels, is then rehearsed as it will be run.
+    """
+    rows = []
+    for number, (source, row) in enumerate(zip(case.source, simulated, strict=True)):
+        if source.data and source.data[0].file is not None:
+            with about(f"source {number + 1}.data"):
+                like = _images(source.data[0], domain, folder, number).images[0]
+                mesh = row[0].function_space.mesh
+                own = (
+                    domain if mesh is domain.mesh else Domain(mesh, length_unit=domain.length_unit)
+                )
+                row = [to_image(own, pressure, like) for pressure in row]
+        rows.append(row)
+    return rows
 
 
 def _check_coverage(domain: Domain, image: Any, name: str) -> None:
@@ -103,7 +125,7 @@ def _images(table: Data, domain: Domain, folder: Folder, source: int) -> Stack:
 def _companion(
     own: Companion, table: Data, domain: Domain, folder: Folder, source: int
 ) -> list[Floats]:
-    """A companion has the axes of its image, or else those in space alone."""
+    """A companion has the axes of its image, or those in space alone, or of its one slice."""
     if own.file is None and own.key is None:
         raise InputError("give a number, a file, or the key of an array in the data's file.")
     path, image = folder(own.file or str(table.file)), quantities.layout(table)
@@ -112,13 +134,15 @@ def _companion(
         same, **own.model_dump(include=set(Companion.model_fields) - {"file"}, exclude_none=True)
     )
     in_space = {axis: i for axis, i in (same.index or {}).items() if axis in "xyz"}
-    plain = replace(same, axes=same.axes and spatial_axes(same.axes), index=in_space)
-    try:
-        stack = read_stack(path, same, domain.length_unit, image_dim(domain), source)
-    except InputError:
-        if plain == same:
-            raise
-        stack = read_stack(path, plain, domain.length_unit, image_dim(domain), source)
+    axes = same.axes and spatial_axes(same.axes)
+    sliced = axes and [word for word in axes if word.lstrip("-") not in in_space]
+    layouts = [same, replace(same, axes=axes, index=in_space), replace(same, axes=sliced, index={})]
+    for layout in layouts[:-1]:
+        with suppress(InputError):
+            stack = read_stack(path, layout, domain.length_unit, image_dim(domain), source)
+            break
+    else:
+        stack = read_stack(path, layouts[-1], domain.length_unit, image_dim(domain), source)
     return [part.values for part in stack.images]
 
 

@@ -148,15 +148,6 @@ class OutputTable(Table):
     thickness: Positive | None = None
     formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat")]] = ["npz"]
 
-    @model_validator(mode="after")
-    def _has_pixels(self) -> Self:
-        if self.grid is None and self.model_fields_set:
-            raise InputError(
-                f"{min(self.model_fields_set)} needs pixels to write: add grid = [nx, ny] or "
-                'grid = "data".'
-            )
-        return self
-
 
 class Case(Table):
     """A whole case file."""
@@ -170,6 +161,17 @@ class Case(Table):
     solver: SolverTable = Field(default_factory=SolverTable)
     reconstruct: ReconstructTable | None = None
     output: OutputTable = Field(default_factory=OutputTable)
+
+    @model_validator(mode="after")
+    def _has_pixels(self) -> Self:
+        given = self.output.model_fields_set
+        if getattr(self.reconstruct, "basis", None) == "pixels":
+            given = given - {"formats"}
+        if self.output.grid is None and given:
+            raise InputError(
+                f'output: {min(given)} needs pixels to write: add grid = [nx, ny] or grid = "data".'
+            )
+        return self
 
 
 HOMES |= {

@@ -9,7 +9,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively
 from qpat_fem.files.case.value_keys import Curve, Pixels, SpectrumTable, Values
-from qpat_fem.files.images import Layout, Stack, check_place, image_dim, read_stack
+from qpat_fem.files.images import Layout, Stack, check_place, check_plane, image_dim, read_stack
 from qpat_fem.files.reading import choose
 from qpat_fem.files.spectra import read_spectrum
 from qpat_fem.model.domain import Domain
@@ -45,8 +45,9 @@ def stack(table: Values, domain: Domain, folder: Folder, source: int | None = No
     path = folder(str(table.file))
     with collectively(domain.world):
         found = read_stack(path, layout(table), domain.length_unit, image_dim(domain), source)
-    if table.check_size:
-        with about(path):
+    with about(path):
+        check_plane(found.images[0], layout(table), domain)
+        if table.check_size:
             check_place(found.images[0], domain)
     if table.offset:
         return Stack(

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from qpat_fem.base.errors import AccuracyWarning, InputError, about
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files.case import lights, quantities
-from qpat_fem.files.case.data import check_has_data, read_data
+from qpat_fem.files.case.data import as_own_images, check_has_data, read_data
 from qpat_fem.files.case.keys import Case, MediumTable, MeshTable, OutputTable
 from qpat_fem.files.case.memory import Budget
 from qpat_fem.files.case.plausibility import doubts
@@ -94,6 +95,8 @@ def load_study(
             wavelengths = wavelengths or record.summary["wavelengths"]
             with about(f"--data {simulated}"):
                 data = pressure_on(domain, record, len(case.source), wavelengths)
+            if domain.section is not None or getattr(case.reconstruct, "basis", None) == "pixels":
+                data = as_own_images(case, domain, folder, data)
         elif measured or case.output.grid == []:
             data, wavelengths = read_data(case, domain, folder)
         count = len(wavelengths or [0])
@@ -120,7 +123,7 @@ def load_study(
         if inverse and case.reconstruct is not None:
             options = _options(case.reconstruct, domain, medium, folder)
         items = [item for row in data for item in row]
-        own_pixels = options.get("basis") == "pixels"
+        own_pixels = on_pixels(options)
         if own_pixels and (items or "pixel_size" in options):
             with about("reconstruct"):
                 like = unknown_pixels(domain, items, options.get("pixel_size"))
@@ -135,6 +138,11 @@ def load_study(
     memory = budget.needed, budget.available
     provenance = {"case_file": str(path), "case": case.model_dump(exclude_unset=True)}
     return Study(experiment, medium, tissue, data, options, grid, memory, folder.used, provenance)
+
+
+def on_pixels(options: Mapping[str, Any]) -> bool:
+    """Whether a Study's unknowns are pixels."""
+    return options.get("basis") == "pixels" and not options.get("per_region")
 
 
 def _domain(case: Case, folder: Folder, budget: Budget) -> Domain:

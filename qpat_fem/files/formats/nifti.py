@@ -45,7 +45,7 @@ def write_nifti(path: Path, values: Floats, like: Image, length_unit: str) -> No
 
     dim, millimetres = like.values.ndim, 10 * centimetres(length_unit)
     steps = np.array(like.grid.steps) * millimetres
-    affine = np.eye(4)
+    affine = np.diag([1, 1, like.thickness * millimetres if like.thickness else 1, 1.0])
     affine[:dim, :dim] = steps
     affine[:dim, 3] = like.origin * millimetres + steps.sum(axis=1) / 2
     if values.ndim > dim:

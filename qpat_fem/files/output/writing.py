@@ -59,7 +59,7 @@ def write_result(
     """
     names = [formats] if isinstance(formats, str) else formats
     chosen = [choose("format", name, ("npz", "nifti", "mat")) for name in names]
-    if chosen and grid is None:
+    if chosen and grid is None and _own_pixels(result) is None:
         raise InputError("formats needs pixels to write. Give grid too.")
     with claim(Path(folder), result.domain.world, overwrite=overwrite, cure="overwrite=True"):
         write_claimed(result, Path(folder), grid, chosen, {})
@@ -70,8 +70,7 @@ def write_claimed(
 ) -> Record | None:
     """Write into a folder that is claimed. Returns the record on the first rank."""
     domain, whole = result.domain, gather(result)
-    if grid is None and isinstance(result, Reconstruction):
-        grid = next((x for x in result.fields.values() if isinstance(x, Image)), None)
+    grid = _own_pixels(result) if grid is None else grid
     images, like = _images(result, grid) if grid is not None else ({}, None)
     failure = None
     if whole is not None:
@@ -145,6 +144,11 @@ def unit_of(name: str, length_unit: str) -> str:
     """The unit of a reconstructed field; empty if it has none or is the user's own."""
     stem = "absorption" if name.startswith("absorption_") else name
     return _UNITS.get(stem, "").format(length_unit)
+
+
+def _own_pixels(result: Result) -> Image | None:
+    fields = result.fields.values() if isinstance(result, Reconstruction) else ()
+    return next((field for field in fields if isinstance(field, Image)), None)
 
 
 def _versions() -> dict[str, str]:

@@ -1,5 +1,7 @@
 """One value for each cell of the user's mesh."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qpat_fem.base import petsc
@@ -32,10 +34,10 @@ class CellBasis(Basis):
         self.faces = Faces(self.rows, pairs, areas, distances, cells.nodes)
 
     def values(self, field: Coefficient, name: str) -> Floats:
-        return self._on_sites(cell_values(self.body, field, name))
+        return self._averaged(cell_values, field, name)
 
     def complete_values(self, field: Coefficient, name: str) -> Floats:
-        return self._on_sites(complete_values(self.body, field, name))
+        return self._averaged(complete_values, field, name)
 
     def overlap(self, image: Image) -> tuple[Overlap, float]:
         slab = slab_grid(self.body, image)
@@ -52,9 +54,10 @@ class CellBasis(Basis):
         on_body = values if self._section is None else self._section.along_z(values)
         return to_function(self.body, on_body, name)
 
-    def _on_sites(self, on_body: Floats) -> Floats:
-        """A triangle takes the mean of the six cells between which it lies."""
-        if self._section is None:
-            return on_body
+    def _averaged(self, average: Callable[..., Floats], field: Coefficient, name: str) -> Floats:
+        """A triangle takes a function of x at z = 0, and else the mean of the six cells at it."""
+        if self._section is None or (callable(field) and not hasattr(field, "function_space")):
+            return average(self._mesh, field, name)
+        on_body = average(self.body, field, name)
         layers = self.body.cells.rows.whole(on_body).reshape(2, -1, 3, self._mesh.cell_count)
         return layers[:, 0].mean(axis=(0, 1))[self.rows.ids]

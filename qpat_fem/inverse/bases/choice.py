@@ -16,10 +16,10 @@ BASES = ("cells", "pixels")
 
 
 def choose_basis(
-    body: Domain, data: Sequence[Coefficient], kind: str, pixel_size: float | None
+    body: Domain, data: Sequence[Coefficient], on_pixels: bool, pixel_size: float | None
 ) -> Basis:
     """Where a slice's data are all 2D images, the unknowns are the same all along z."""
-    if kind == "pixels":
+    if on_pixels:
         return PixelBasis(body, unknown_pixels(body, data, pixel_size))
     images = [item for item in data if isinstance(item, Image) and item.values.ndim == 2]
     planar = body.section is not None and len(images) == len(data)

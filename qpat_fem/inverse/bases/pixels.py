@@ -16,7 +16,7 @@ from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.inverse.bases.basis import Basis, Faces
 from qpat_fem.model.domain import Domain, as_columns
-from qpat_fem.model.fields import Coefficient, averaged_over, complete_values, to_image
+from qpat_fem.model.fields import Coefficient, averaged_over, complete_values, continued, to_image
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.overlap import Overlap, column_grid, covering_window, overlap, slab_grid
 from qpat_fem.model.regrid import shared_volumes
@@ -63,6 +63,8 @@ class PixelBasis(Basis):
         if self._mesh.dim > self.dim:
             parts = overlap(body, self._slab)
             covered = self._per_pixel(parts.pixels, parts.volumes) / self.like.slab
+            in_slab = covered[self._pixels] > 0
+            self.labels = np.where(in_slab, self._largest_regions(parts), self.labels)
         #: The part of each site's pixel that lies in the body.
         self._shares = covered[self._pixels] / self._grid.volume
 
@@ -87,6 +89,7 @@ class PixelBasis(Basis):
 
         So does a pixel on the outline where a positive field is not: that value is the outside's.
         """
+        field = continued(self.body, field)
         values, on_cells = self.values(field, name), complete_values(self.body, field, name)
         missing = ~np.isfinite(values)
         if not anywhere(self.body.comm, on_cells <= 0):

@@ -12,7 +12,7 @@ from qpat_fem.transport.rays.casting import WholeSurface
 
 # Rays that find out how many faces the beam lights, and the fewest that any beam gets.
 _PILOT = 4096
-# Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.3%.
+# Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.4%.
 _PER_FACE = 100
 # Where little scattering evens out the rays' pattern, they are this much denser.
 _DENSER_IF_CLEAR = 16
@@ -58,11 +58,21 @@ def arrive(
     return Arrival(faces, points, directions, entering / count, missed, reflected)
 
 
+def emit(beam: BeamSource, dim: int, count: int) -> tuple[Floats, Floats]:
+    """Starts and directions of rays, spread evenly over just those variables that the beam has."""
+    opening, diverges = beam.aperture, bool(beam.divergence or beam.numerical_aperture)
+    sides = [opening.diameter or opening.width, opening.diameter or opening.height][: dim - 1]
+    varying = np.flatnonzero([diverges] * (dim - 1) + sides)
+    uniform = np.full((count, 2 * dim - 2), 0.5)
+    uniform[:, varying] = sampling.spread(count, len(varying))[:, : len(varying)]
+    return beam.rays(uniform)
+
+
 def _hits(
     surface: WholeSurface, mirrors: Bools, beam: BeamSource, count: int
 ) -> tuple[Ints, Floats, Floats]:
     """The faces, points and directions of those of ``count`` rays that meet the tissue."""
-    starts, directions = beam.rays(sampling.spread(count, 2 * surface.normals.shape[1] - 2))
+    starts, directions = emit(beam, surface.normals.shape[1], count)
     faces, distances = surface.first_hits(starts, directions)
     leaving = np.einsum("ij,ij->i", directions, surface.normals[faces]) >= 0
     if np.mean(leaving & (faces >= 0)) > _BURIED:
