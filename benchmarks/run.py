@@ -181,6 +181,35 @@ def start(folder: Path) -> Rows:
     yield "`qpat --help`", f"{seconds:.2f} s, loads {', '.join(loaded) or 'no solver'}"
 
 
+def leaks(_: Path) -> Rows:
+    for (kind, repeats), count in itertools.product([("solves", 2000), ("fits", 500)], (1, 2)):
+        held = measure("memory.growth", ranks=count, kind=kind, repeats=repeats)
+        yield (
+            f"memory over {repeats:,} {kind} on {count} rank(s)",
+            f"{held['early']:.0f} MB after a tenth, {held['late'] / held['early'] - 1:+.1%} by the end",
+        )
+
+
+def estimate(_: Path) -> Rows:
+    """Fails where the estimate is off by more than a factor of 1.5 either way."""
+    for dim, cells, sources, pixels in [
+        (2, 120, 4, None),
+        (3, 16, 1, None),
+        (3, 12, 4, 0),
+        (3, 10, 1, 48),
+    ]:
+        held = measure(
+            "memory.against_estimate", dim=dim, cells=cells, sources=sources, pixels=pixels
+        )
+        job = "solve" if pixels is None else f"fit of {pixels}³ voxels" if pixels else "fit"
+        yield (
+            f"peak memory, {job}, {dim}D, {cells} cells across, {sources} source(s)",
+            f"{held['peak']:.0f} MB, estimated {held['estimate']:.0f}",
+        )
+        if not 1 / 1.5 < held["estimate"] / held["peak"] < 1.5:
+            raise SystemExit("the estimate of qpat_fem/resources.py no longer fits")
+
+
 def large(_: Path) -> Rows:
     report = measure("solver.large", pixels=44, iterations=1)
     yield (
@@ -192,7 +221,19 @@ def large(_: Path) -> Rows:
 def main() -> None:
     parts = {
         x.__name__: x
-        for x in (sweep, monte_carlo, plain, anisotropy, optimisers, ranks, cells, start, large)
+        for x in (
+            sweep,
+            monte_carlo,
+            plain,
+            anisotropy,
+            optimisers,
+            ranks,
+            cells,
+            start,
+            leaks,
+            estimate,
+            large,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=list(parts))

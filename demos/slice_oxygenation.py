@@ -11,12 +11,15 @@ import argparse
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 import qpat_fem as qp
 
 WAVELENGTHS = [700, 760, 800, 850]
 DIAMETER, LENGTH, PIXEL, NOISE = 20.0, 24.0, 0.2, 0.03
+GROUPS = int(np.gcd(MPI.COMM_WORLD.size, len(WAVELENGTHS)))
 #: By label: the name, the disc (x, y, radius), the haemoglobin in µM, and its saturation.
 REGIONS = {
     1: ("tissue", (0.0, 0.0, DIAMETER / 2), 40.0, 0.65),
@@ -49,7 +52,13 @@ def measure(beams: tuple[qp.BeamSource, ...]) -> tuple[list[qp.Image], int]:
     """The noisy images, and the cells of the mesh that made them."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "labels.npy"), labels(0.04).values)
-        keys = {"spacing": 0.04, "origin": -11.0, "cell_size": 0.6, "length": LENGTH}
+        keys = {
+            "spacing": 0.04,
+            "origin": -11.0,
+            "cell_size": 0.4,
+            "length": LENGTH,
+            "groups": GROUPS,
+        }
         fine = qp.read_domain(path, length_unit="mm", **keys)
     truth = medium(
         {label: total * share for label, (*_, total, share) in REGIONS.items()},
@@ -70,7 +79,7 @@ def main() -> None:
     output = parser.parse_args().output
     beams = qp.read_device("invision", length_unit="mm")
     images, cells = measure(beams)
-    rod = qp.disk(DIAMETER, length_unit="mm", length=LENGTH)
+    rod = qp.disk(DIAMETER, length_unit="mm", length=LENGTH, groups=GROUPS)
     result = qp.reconstruct(
         qp.Experiment(rod, [beams], wavelengths=WAVELENGTHS),
         [images],
@@ -88,15 +97,12 @@ def main() -> None:
     spectra = np.column_stack([qp.absorption_spectrum(x)(WAVELENGTHS) for x in ("HbO2", "Hb")])
     unmixed = np.tensordot(np.linalg.pinv(spectra), [image.values for image in images], 1)
     found = [result.fields[name].values for name in ("oxygen_saturation", "total_haemoglobin")]
-    print("| | saturation, % | found | worst pixel | linear unmixing | haemoglobin, µM | found |")
+    print("| | saturation, % | found | linear unmixing | haemoglobin, µM | found |")
     for label, (name, _, total, share) in REGIONS.items():
         saturation, amount, linear = (
             x[labels(PIXEL).values == label] for x in (*found, unmixed[0] / unmixed.sum(axis=0))
         )
-        worst = saturation[np.nanargmax(np.abs(saturation - share))]
-        shares = (
-            f"{100 * x:.1f}" for x in (share, np.nanmean(saturation), worst, np.nanmean(linear))
-        )
+        shares = (f"{100 * x:.1f}" for x in (share, np.nanmean(saturation), np.nanmean(linear)))
         print(f"| {name} | {' | '.join(shares)} | {total:.0f} | {np.nanmean(amount):.0f} |")
 
 

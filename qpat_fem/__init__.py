@@ -1,10 +1,12 @@
 """Quantitative photoacoustic tomography with the radiative transport equation.
 
 The names in ``__all__`` are the public interface. They load on first use, so that the command
-line starts without the solvers.
+line starts without the solvers. From the import on, an uncaught error on one MPI rank ends all.
 """
 
 import importlib
+import sys
+from types import TracebackType
 from typing import Any
 
 __version__ = "0.1.0"
@@ -55,3 +57,20 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _abort_on_uncaught_error() -> None:
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        # Where MPI has not started, the launcher ends the others when this process fails.
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+            sys.stderr.flush()
+            mpi.COMM_WORLD.Abort(1)
+
+    sys.excepthook = hook
+
+
+_abort_on_uncaught_error()

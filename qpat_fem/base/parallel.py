@@ -1,16 +1,15 @@
-"""MPI helpers. Importing this module makes an uncaught error on one rank end all of them."""
+"""MPI helpers."""
 
+import functools
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import TracebackType
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit below reaches it)
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, for `one_thread` to find)
 import threadpoolctl
 
 from qpat_fem.base.errors import ConvergenceError, InputError
@@ -86,21 +85,18 @@ def collectively(comm: Comm) -> Iterator[None]:
         raise kind(message)
 
 
-def _abort_on_uncaught_error() -> None:
-    report = sys.excepthook
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread in the block, unless the user's environment has chosen a number.
 
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        report(kind, error, trace)
-        sys.stderr.flush()
-        MPI.COMM_WORLD.Abort(1)
+    Ranks are the parallelism, and threads on top of them fight over the same cores.
+    """
+    chosen = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys()
+    with _libraries().limit(limits=None if chosen else 1, user_api="blas"):
+        yield
 
-    sys.excepthook = hook
 
-
-if MPI.COMM_WORLD.size > 1:
-    _abort_on_uncaught_error()
-
-# Ranks are the parallelism; BLAS threads on top of them fight over the same cores.
-if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys():
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    threadpoolctl.threadpool_limits(1, user_api="blas")
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    """Finding them takes milliseconds. By the first solve, all have been loaded."""
+    return threadpoolctl.ThreadpoolController()

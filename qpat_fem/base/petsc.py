@@ -1,5 +1,7 @@
 """PETSc objects around NumPy arrays, and options under a prefix."""
 
+import difflib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -10,10 +12,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.base.parallel import Comm
 
 #: Writes the image of its first array into its second.
 type Action = Callable[[Floats, Floats], None]
+
+# The options that some solver has asked for, and which are therefore spelt right.
+_read: set[str] = set()
 
 
 @contextmanager
@@ -26,14 +32,41 @@ def options(prefix: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) 
     database = PETSc.Options()
     chosen = {prefix + key: value for key, value in defaults.items()}
     chosen |= {key: value for key, value in given.items() if key.startswith(prefix)}
-    added = [key for key in chosen if not database.hasName(key)]
+    held = database.getAll()  # Asking by name would count as using the option.
+    added = [key for key in chosen if key not in held]
     for key in added:
         database[key] = chosen[key]
     try:
         yield
     finally:
+        _read.update(key for key in chosen if database.used(key))
         for key in added:
             del database[key]
+
+
+def stated(key: str, given: Mapping[str, Any]) -> float | None:
+    """A number that the user has set: in PETSc's database, or else among the ``given`` options."""
+    database = PETSc.Options()
+    _read.add(key)
+    value = database.getString(key) if database.hasName(key) else given.get(key)
+    try:
+        return None if value is None else float(value)
+    except ValueError:
+        raise InputError(f"the option {key} must be a number, not {value!r}.") from None
+
+
+def warn_of_unread(prefixes: tuple[str, ...], given: Mapping[str, Any] | None) -> None:
+    """After a solve, warn of the user's options with these prefixes that nothing has asked for."""
+    database = PETSc.Options()
+    held = [key for key in database.getAll() if key.startswith(prefixes) and not database.used(key)]
+    if unread := sorted({*held, *(given or ())} - _read):
+        nearest = difflib.get_close_matches(unread[0], _read, n=1, cutoff=0.85)
+        warnings.warn(
+            f"no solver has read the PETSc option {', '.join(unread)}. "
+            + (f"Did you mean {nearest[0]}?" if nearest else "Check its spelling and its prefix."),
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 @contextmanager
@@ -74,6 +107,18 @@ def shell_matrix(comm: Comm, size: int, shell: Shell) -> PETSc.Mat:
     matrix = PETSc.Mat().createPython(((size, None), (size, None)), shell, comm=comm)
     matrix.setUp()
     return matrix
+
+
+@contextmanager
+def acting(comm: Comm, size: int, action: Action) -> Iterator[PETSc.Mat]:
+    """A shell matrix for one block. Python cannot collect what PETSc holds, so it lets go after."""
+    shell = Shell(action)
+    matrix = shell_matrix(comm, size, shell)
+    try:
+        yield matrix
+    finally:
+        shell.action = None
+        matrix.destroy()
 
 
 def wrap(comm: Comm, array: Floats) -> PETSc.Vec:

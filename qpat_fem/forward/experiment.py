@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from qpat_fem.base import petsc
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.options import takes
+from qpat_fem.base.parallel import one_thread
 from qpat_fem.forward import symmetry
 from qpat_fem.forward.light_mesh import LightMesh
-from qpat_fem.forward.options import SolverOptions
+from qpat_fem.forward.options import PETSC_PREFIXES, SolverOptions
 from qpat_fem.forward.simulation import Simulation, simulate
 from qpat_fem.forward.transport import Transport
 from qpat_fem.model.domain import Boundary, Domain
@@ -59,7 +61,12 @@ class Experiment:
         self, medium: Medium, *, callback: Callable[[int, int], Any] | None = None
     ) -> Simulation:
         """Solve for the light. ``callback(done, total)`` hears of the images as they finish."""
-        return simulate(self.discretise, medium, self.wavelengths, self.options.tolerance, callback)
+        with one_thread():
+            light = simulate(
+                self.discretise, medium, self.wavelengths, self.options.tolerance, callback
+            )
+        petsc.warn_of_unread(PETSC_PREFIXES, self.options.petsc_options)
+        return light
 
     def discretise(
         self, medium: Medium, *, may_fold: bool = True, mesh: LightMesh | None = None

@@ -21,7 +21,7 @@ SCHEMES: dict[str, tuple[tuple[int, ...], Callable[[Setting, int], Scheme]]] = {
     "dg": ((1,), lambda setting, _: DG(setting)),
     "supg": ((1, 2), _supg),
 }
-_PETSC_PREFIXES = ("transport_", "diffusion_", "streaming_")
+PETSC_PREFIXES = ("transport_", "diffusion_", "streaming_")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,5 +48,5 @@ class SolverOptions:
         if self.degree not in degrees:
             raise InputError(f"scheme {self.scheme!r} has degree {degrees}, not {self.degree}.")
         for key in self.petsc_options or ():
-            if not key.startswith(_PETSC_PREFIXES):
-                raise InputError(f"the option {key!r} must start with one of {_PETSC_PREFIXES}.")
+            if not key.startswith(PETSC_PREFIXES):
+                raise InputError(f"the option {key!r} must start with one of {PETSC_PREFIXES}.")

@@ -59,12 +59,14 @@ def _newton_step(
 ) -> Floats:
     comm, step = objective.comm, np.zeros_like(z)
     sparse = objective.linearise(z, newton=True)
-    normal = petsc.shell_matrix(comm, len(z), petsc.Shell(objective.hessian))
     krylov = objective.newton_options()
     ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(normal, sparse)
     ksp.setOptionsPrefix(_PREFIX)
-    with petsc.options(_PREFIX, _two_step_options(krylov) if two_step else krylov, options):
+    with (
+        petsc.acting(comm, len(z), objective.hessian) as normal,
+        petsc.options(_PREFIX, _two_step_options(krylov) if two_step else krylov, options),
+    ):
+        ksp.setOperators(normal, sparse)
         ksp.setFromOptions()
         if two_step:
             later = _scattering_variables(objective.unknowns)

@@ -1,4 +1,4 @@
-"""What an image's zero and negative pixels tell: of faults, or of a floor of noise."""
+"""What an image's darkest pixels tell: of faults, of a floor of noise, or of rounding."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +10,8 @@ from qpat_fem.base.parallel import Comm, total
 _EVEN = 0.3
 # The share of an image that must be speckle for it to count as clipped.
 _SPECKLED = 0.02
+# Fewer distinct values than this are a drawing's, and not a rounded image's.
+_FEWEST_LEVELS = 8
 
 
 def dead(pixels: Floats) -> Bools:
@@ -45,3 +47,17 @@ def clipped_tail(pixels: Floats) -> tuple[float, float]:
     if len(speckle) <= _SPECKLED * size:
         return 0.0, 0.0
     return float(np.sqrt(np.mean(speckle**2))), float(zero.sum() / size)
+
+
+def rounding_step(values: Floats) -> float:
+    """The step of which all values are whole multiples, as in a file of integers; else 0."""
+    levels = np.unique(values)
+    if len(levels) < _FEWEST_LEVELS or len(levels) > len(values) / 2:
+        return 0.0
+    step = np.diff(levels).min()
+    # Beyond this many steps, single precision could not tell, and rounding does not matter.
+    if np.abs(levels).max() > 2**16 * step:
+        return 0.0
+    counts = np.rint(levels / step)
+    step = counts @ levels / (counts @ counts)
+    return float(step) if np.abs(levels / step - counts).max() < 0.02 else 0.0

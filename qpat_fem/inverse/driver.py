@@ -10,14 +10,17 @@ from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning, ConvergenceError
 from qpat_fem.base.options import takes
+from qpat_fem.base.parallel import one_thread
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.iterative import Inversion
 from qpat_fem.inverse.measurement import Measurement, arranged
+from qpat_fem.inverse.optimisers import PREFIX
 from qpat_fem.inverse.options import Options
-from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained
+from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained, unit_hint
 from qpat_fem.model.blood import derived_fields
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
@@ -26,6 +29,7 @@ from qpat_fem.model.tissue import sample
 
 
 @takes(Options)
+@one_thread()
 def reconstruct(
     experiment: Experiment,
     data: Sequence[Coefficient | Sequence[Coefficient]],
@@ -67,7 +71,7 @@ def reconstruct(
         identifiability.warn_if_flattened(domain, on_cells, chosen.unknowns)
     measurement = Measurement(basis, table, chosen.mask)
     shown = [[basis.field(x, "pressure") for x in row] for row in measurement.shown]
-    settings, failure = chosen.settings(), None
+    settings, failure, hint = chosen.settings(), None, ""
     undetermined: dict[str, int] = {}
     losses: list[dict[str, float]] = []
     if chosen.method == "explicit":
@@ -87,7 +91,13 @@ def reconstruct(
     else:
         with petsc.own_errors():
             inversion = Inversion(experiment, start, basis, tissue, measurement, chosen, callback)
-            last, failure = inversion.run(resume), inversion.progress.failure
+            hint = "" if chosen.fit_scale else unit_hint(inversion.brightness)
+            try:
+                last, failure = inversion.run(resume), inversion.progress.failure
+            except ConvergenceError as error:
+                raise ConvergenceError(f"{error}{hint}") from None
+        petsc.warn_of_unread((PREFIX,), chosen.petsc_options)
+        petsc.warn_of_unread(PETSC_PREFIXES, experiment.options.petsc_options)
         inversion.warn_if_coarse()
         fit, transport = inversion.fit, inversion.fit.jacobian.chain.transport
         losses = beam_losses(transport)
@@ -117,7 +127,7 @@ def reconstruct(
     )
     if failure is not None:
         message = f"the reconstruction did not converge in {last.iteration} iterations: {failure}."
-        raise ConvergenceError(message, result)
+        raise ConvergenceError(message + hint, result)
     if complaint := unexplained(result):
-        warnings.warn(complaint, AccuracyWarning, stacklevel=2)
+        warnings.warn(complaint, AccuracyWarning, stacklevel=3)
     return result

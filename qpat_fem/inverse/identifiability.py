@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpat_fem.base.errors import AccuracyWarning, InputError, unknown_name
-from qpat_fem.base.parallel import anywhere, largest
+from qpat_fem.base.parallel import anywhere, largest, total
+from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.tissue import Tissue
@@ -40,8 +41,19 @@ def check_spectra(tissue: Tissue, names: Sequence[str]) -> None:
         )
 
 
-def check_data(experiment: Experiment, tissue: Tissue, names: Sequence[str]) -> None:
-    """There must be enough images that differ."""
+def independent_lights(fluence: Vector) -> int:
+    """How many sources are no mere mixture of the others, at the wavelength that has most."""
+    values = fluence.values.reshape(*fluence.values.shape[:2], -1)
+    gram = total(fluence.space.rows.comm, np.einsum("swi,twi->wst", values, values))
+    lengths = np.sqrt(np.einsum("wss->ws", gram))
+    gram /= lengths[:, :, None] * lengths[:, None]
+    return int(np.linalg.matrix_rank(gram, tol=_DEPENDENT**2, hermitian=True).max())
+
+
+def check_data(
+    experiment: Experiment, tissue: Tissue, names: Sequence[str], lights: int | None = None
+) -> None:
+    """There must be enough images that differ. Until ``lights`` are counted, each source is one."""
     comm, optics = experiment.domain.comm, tissue.optics()
     if len({tissue.terms[name].coefficient for name in names}) == 3:
         albedo = optics.scattering / np.maximum(optics.scattering + optics.absorption, 1e-300)
@@ -55,11 +67,12 @@ def check_data(experiment: Experiment, tissue: Tissue, names: Sequence[str]) -> 
     distinct = sum(
         all(anywhere(comm, media[at] != other) for other in media[:at]) for at in range(len(media))
     )
-    images = len(experiment.sources) * distinct
+    lights = len(experiment.sources) if lights is None else lights
+    images = lights * distinct
     if len(names) > images:
         raise InputError(
             f"{len(names)} unknowns ({', '.join(names)}) need at least {len(names)} independent "
-            f"images, but {len(experiment.sources)} source(s) at {distinct} distinct wavelength(s) "
+            f"images, but {lights} distinct source(s) at {distinct} distinct wavelength(s) "
             f"give {images}. Add sources that light the tissue differently, or wavelengths."
         )
 

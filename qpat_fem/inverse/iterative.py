@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base import petsc
+from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.forward.experiment import Experiment
@@ -21,7 +22,7 @@ from qpat_fem.inverse.information import information
 from qpat_fem.inverse.measurement import Measurement
 from qpat_fem.inverse.noise import Noise
 from qpat_fem.inverse.objective import Objective
-from qpat_fem.inverse.optimisers import OPTIMISERS
+from qpat_fem.inverse.optimisers import OPTIMISERS, PREFIX
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.result import Iterate
@@ -61,11 +62,13 @@ class Inversion:
         chromophores = any(name != tissue.terms[name].coefficient for name in names)
         if options.method == "born" and chromophores and experiment.shape[1] > 1:
             self._unmixing = born.Unmixing(self._asked.tissue, names)
-            identifiability.check_data(experiment, self._unmixing.tissue, self._unmixing.names)
             self._unknowns = self._choose(self._unmixing.tissue, self._unmixing.names)
         self.fit = self._fit(self._chain(None))
         self._objective = self._regularised()
-        self.progress = Progress(self.fit, options.tolerance, options.max_iterations, self._report)
+        limits = {"max_iterations": options.max_iterations}
+        if (most := petsc.stated(PREFIX + "tao_max_it", options.petsc_options or {})) is not None:
+            limits[PREFIX + "tao_max_it"] = int(most)
+        self.progress = Progress(self.fit, options.tolerance, limits, self._report)
 
     def run(self, resume: Iterate | None) -> Iterate:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
@@ -111,6 +114,11 @@ class Inversion:
             born.solve_normal_equations(
                 self._objective, z, progress, petsc_options, two_step=options.two_step
             )
+            # The misfit is that of what is returned, after unmixing and clipping to the bounds.
+            returned = self._variables(self._iterate(z))
+            if anywhere(unknowns.comm, np.abs(returned - z) > 1e-9):
+                self._objective.evaluate(returned)
+                progress.misfit[-1] = self.fit.mean_square
             return
         low, high = map(unknowns.nearest, self._limits)
         if unknowns.names == ("gruneisen",) and not unknowns.fit_scale and fresh:
@@ -151,11 +159,14 @@ class Inversion:
         options, unknowns, measurement = self._options, self._unknowns, self._measurement
         origin = unknowns.expand(np.zeros(unknowns.size))
         jacobian = chain.at(origin, _FIRST_TOLERANCE)
+        lights = identifiability.independent_lights(jacobian.fluence.value)
+        for chosen in (self._asked, unknowns):
+            identifiability.check_data(self._experiment, chosen.tissue, chosen.names, lights)
+        sums = [x[measurement.measured].sum() for x in (measurement.values, jacobian.value.values)]
+        #: The data over the start's prediction.
+        self.brightness = abs(float(ratio(*total(measurement.comm, sums))))
         if options.fit_scale:
-            sums = [
-                x[measurement.measured].sum() for x in (measurement.values, jacobian.value.values)
-            ]
-            unknowns.start[:, -1] = abs(np.divide(*total(measurement.comm, sums)))
+            unknowns.start[:, -1] = self.brightness
             jacobian = chain.at(origin, _FIRST_TOLERANCE, jacobian)
         noise = Noise(
             measurement, jacobian.value, str(options.misfit), options.noise, options.noise_floor

@@ -42,6 +42,7 @@ class Measurement:
         volumes: what each datum averages over.
         deviations: the standard deviation that the image states for each datum, or 0.
         negative: per image, the root mean square of its negative values, and their share.
+        steps: per image, between the levels to which it is rounded, or 0.
         sharpness: the share of a blob two sites wide that outlasts the blur, by squared norm.
         shown: the images as averages over the sites, NaN where unmeasured.
     """
@@ -54,6 +55,7 @@ class Measurement:
         arrays = np.zeros((5, *shape, len(basis.rows)))
         self.values, self.counts, self.volumes, self.deviations, self.shown = arrays
         self.negative = np.zeros((*shape, 2))
+        self.steps = np.zeros(shape)
         self._retained: list[float] = []
         self._coverages: dict[Any, Coverage] = {}
         self._bins: dict[Any, PixelMeans] = {}
@@ -109,6 +111,7 @@ class Measurement:
         if image.deviation is None:
             tail = dark_pixels.lower_tail(MPI.COMM_SELF, image.values[known])
             self.negative[number] = tail if tail[1] else clipped
+            self.steps[number] = dark_pixels.rounding_step(image.values[known])
         else:
             self.deviations[number] = self._bins[key].deviations(image.deviation)
         return self._bins[key]

@@ -64,6 +64,9 @@ class Noise(Link):
         self.data, expected = space.vector(data := measurement.values), space.values(start)
         floors = _estimated_floors(measurement) if floor is None else np.full(data.shape[:2], floor)
         absolute = np.hypot(floors[:, :, None] / np.sqrt(counts), measurement.deviations)
+        if floor is None:
+            # Neighbours are rounded alike, so this error is taken at its worst and not averaged.
+            absolute = np.hypot(absolute, measurement.steps[:, :, None] / 2)
         self.used = measurement.measured & (expected > 0) & (data >= -_IMPOSSIBLE * absolute)
         self.count = int(total(comm, self.used.sum()))
         peaks = np.array([[largest(comm, image) for image in row] for row in data])[:, :, None]

@@ -25,15 +25,16 @@ def lbfgs(
     objective: Objective, z: Floats, limits: Limits, progress: Progress, options: Mapping[str, Any]
 ) -> None:
     """Overwrite z. The initial Hessian is the objective's sparse part, renewed now and then."""
-    defaults = {"tao_type": "blmvm", "tao_max_it": _CYCLE, "tao_blmvm_mat_lmvm_hist_size": _CYCLE}
+    defaults = {"tao_type": "blmvm", "tao_blmvm_mat_lmvm_hist_size": _CYCLE}
     defaults["tao_blmvm_mat_lmvm_scale_type"] = "none"
     progress.patience = _CYCLE // 2
     while progress.running:
         before = progress.iteration
         sparse = objective.linearise(z, newton=False)
+        progress.record(z, objective.evaluate(z)[0], stepped=False)
         with (
             _inverse_of(sparse, objective, options) as ksp,
-            _tao(objective, z, limits, progress, defaults, options) as tao,
+            _tao(objective, z, limits, progress, defaults, options, _CYCLE) as tao,
         ):
             tao.setLMVMH0(sparse)
             initial = tao.getLMVMH0KSP()
@@ -49,19 +50,22 @@ def gauss_newton(
 ) -> None:
     """Overwrite z. Each step is a few preconditioned conjugate gradient iterations."""
     inner = objective.newton_options()
-    defaults = {"tao_type": "bnls", "tao_bnk_init_type": "constant", "tao_max_it": 10**6}
+    defaults = {"tao_type": "bnls", "tao_bnk_init_type": "constant"}
     # A line search alone guards the steps: TAO's radius has no scale that suits all problems.
     defaults |= dict.fromkeys(("tao_trust0", "tao_bnk_min_radius", "tao_bnk_max_radius"), 1e30)
     defaults |= {f"tao_bnk_{key}": value for key, value in inner.items()}
-    hessian = petsc.shell_matrix(objective.comm, len(z), petsc.Shell(objective.hessian))
     sparse = objective.linearise(z, newton=False)
+    progress.record(z, objective.evaluate(z)[0], stepped=False)
 
     def renew(_: PETSc.TAO, at: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         fresh = objective.linearise(at.array_r, newton=True, gain=progress.gain)
         fresh.copy(sparse, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         fresh.destroy()
 
-    with _tao(objective, z, limits, progress, defaults, options) as tao:
+    with (
+        petsc.acting(objective.comm, len(z), objective.hessian) as hessian,
+        _tao(objective, z, limits, progress, defaults, options) as tao,
+    ):
         tao.setHessian(renew, hessian, sparse)
         tao.solve()
         if progress.running:
@@ -80,8 +84,9 @@ def _tao(
     progress: Progress,
     defaults: Mapping[str, Any],
     options: Mapping[str, Any],
+    cycle: float = float("inf"),
 ) -> Iterator[PETSc.TAO]:
-    """A solver that works on z in place, and leaves the decision to stop to ``progress``."""
+    """A solver that takes a ``cycle`` of steps on z in place, unless ``progress`` stops it."""
 
     def evaluate(_: PETSc.TAO, at: PETSc.Vec, gradient: PETSc.Vec) -> float:
         value, gradient.array_w[:] = objective.evaluate(at.array_r)
@@ -91,9 +96,11 @@ def _tao(
         reasons = PETSc.TAO.ConvergedReason
         if tao.reason == reasons.CONTINUE_ITERATING:
             progress.record(tao.solution.array_r, tao.objective, stepped=tao.its > 0)
-            if not progress.running or tao.its >= tao.getMaximumIterations():
+            progress.judge_gradient(tao.gnorm, tolerances)
+            if not progress.running or tao.its >= cycle:
                 tao.setConvergedReason(reasons.CONVERGED_USER)
 
+    tolerances = [petsc.stated(f"{PREFIX}tao_{x}", options) for x in ("gatol", "grtol", "gttol")]
     tao = PETSc.TAO().create(objective.comm)
     tao.setOptionsPrefix(PREFIX)
     with petsc.options(PREFIX, defaults, options):
@@ -101,6 +108,7 @@ def _tao(
         tao.setObjectiveGradient(evaluate)
         tao.setVariableBounds([petsc.wrap(objective.comm, limit) for limit in limits])
         tao.setFromOptions()
+        tao.setMaximumIterations(2**30)  # The steps of all cycles and rounds count together.
         tao.setConvergenceTest(judge)
         try:
             yield tao

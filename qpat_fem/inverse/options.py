@@ -56,8 +56,8 @@ class Options:
         rule=_relative,
     )
     noise_floor: float | None = option(
-        "Its absolute part, in the data's unit. By default it is estimated from negative or "
-        "clipped pixels, unless the image states its deviation.",
+        "Its absolute part, in the data's unit. By default it is estimated from negative, "
+        "clipped or rounded pixels, unless the image states its deviation.",
         None,
         rule=not_negative,
     )

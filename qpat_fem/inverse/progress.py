@@ -1,6 +1,6 @@
 """An optimisation's history, and the decision to stop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.inverse.fits import Fit
@@ -11,14 +11,20 @@ class Progress:
 
     The objective counts squared residuals in units of the noise, so the gain is taken relative to
     the value that noise alone would give it, or to the value itself if that is larger.
+    ``limits`` are the most iterations, by the name of the option that says so.
     ``report(z)`` hears of every step, and stops the run by returning True.
     """
 
     def __init__(
-        self, fit: Fit, tolerance: float, most_iterations: int, report: Callable[[Floats], bool]
+        self,
+        fit: Fit,
+        tolerance: float,
+        limits: Mapping[str, int],
+        report: Callable[[Floats], bool],
     ) -> None:
         self._fit, self._tolerance = fit, tolerance
-        self._most, self._report = most_iterations, report
+        self._limit, self._report = min(limits.items(), key=lambda item: item[1]), report
+        self._first_gradient: float | None = None
         self.patience, self.iteration = 1, 0
         self.misfit: list[float] = []
         self.converged = False
@@ -54,10 +60,17 @@ class Progress:
         self.converged = len(recent) > self.patience and self._negligible(recent[0] - value)
         if self._report(z):
             self._halt = "it was asked to stop"
-        elif self.iteration >= self._most:
-            self._halt = f"it reached max_iterations = {self._most}"
+        elif self.iteration >= self._limit[1]:
+            self._halt = "it reached {} = {}".format(*self._limit)
         if not self.converged:
             self.failure = self._halt
+
+    def judge_gradient(self, norm: float, tolerances: Sequence[float | None]) -> None:
+        """Converge by a user's tolerances for TAO: absolute, over the value, and over the first."""
+        self._first_gradient = norm if self._first_gradient is None else self._first_gradient
+        scales = 1.0, self._values[-1], self._first_gradient
+        if any(x is not None and norm <= x * y for x, y in zip(tolerances, scales, strict=True)):
+            self.converged, self.failure = True, None
 
     @property
     def must_end(self) -> bool:

@@ -16,6 +16,8 @@ from qpat_fem.model.medium import Medium
 
 # The relative residual that neither the mesh nor a linearisation accounts for.
 _UNEXPLAINED = 0.1
+# A guess of the absorption is seldom so far off as to change the pressure by this factor.
+_OTHER_UNIT = 8
 
 #: What to do about a result that does not belong to its data.
 CURE = (
@@ -88,6 +90,13 @@ class Reconstruction:
     undetermined: dict[str, int]
     settings: dict[str, Any]
     energy: list[dict[str, float]] = field(default_factory=list)
+
+
+def unit_hint(brightness: float) -> str:
+    """What to add to a failure, if the data are so many times the start's pressure."""
+    if 1 / _OTHER_UNIT < brightness < _OTHER_UNIT:
+        return ""
+    return f" The data are {brightness:.3g} times the starting medium's pressure. {CURE}"
 
 
 def unexplained(result: Reconstruction) -> str | None:

@@ -17,6 +17,7 @@ from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import Comm, anywhere, in_groups, lasting, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.model.mesh_arrays import MeshArrays, bisect, box_arrays
+from qpat_fem.model.precision import double_mesh
 from qpat_fem.model.units import centimetres
 
 type Patch = str | int | Callable[[Floats], Bools]
@@ -41,7 +42,7 @@ class Domain:
     """A mesh of triangles in the plane or of tetrahedra, with its unit of length and its labels.
 
     Args:
-        mesh: a DOLFINx mesh with straight cells, in any ghost mode.
+        mesh: a DOLFINx mesh with straight cells, in any ghost mode and precision.
         length_unit: "mm", "cm" or "m". Coefficients are per this unit.
         cell_tags, facet_tags: numbers of the regions and the boundary patches.
         region_names, boundary_names: the number that each name stands for.
@@ -62,7 +63,7 @@ class Domain:
     ) -> None:
         centimetres(length_unit)
         _check_mesh(mesh)
-        self.mesh = mesh
+        self.mesh = mesh = double_mesh(mesh)
         self.length_unit = length_unit
         self.region_names = dict(region_names or {})
         self.boundary_names = dict(boundary_names or {})

@@ -19,6 +19,7 @@ from qpat_fem.model.domain import Domain, as_columns
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.model.overlap import column_grid, extents, overlap, slab_grid
+from qpat_fem.model.precision import double_function, double_mesh
 from qpat_fem.model.regrid import regrid
 
 type Function = dolfinx.fem.Function
@@ -49,6 +50,7 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
             raise InputError(
                 f"{name} is a Function in another dimension than the {domain.dim}D mesh."
             )
+        field = double_function(field)
         if field.function_space.mesh is not domain.mesh:
             return _average_foreign(domain, field)
         return nodal_values(domain, field).mean(axis=1)
@@ -123,6 +125,12 @@ def continued(domain: Domain, field: Coefficient) -> Coefficient:
     return field.with_values(np.where(blank, field.values[tuple(nearest)], field.values))
 
 
+def lives_on(domain: Domain, function: Function) -> bool:
+    """Whether a Function is a scalar one on the domain's own mesh."""
+    space = function.function_space
+    return space.value_shape == () and double_mesh(space.mesh) is domain.mesh
+
+
 def nodal_values(domain: Domain, function: Function) -> Floats:
     """A Function on the domain's mesh, projected on linear pieces: shape (cells, nodes)."""
     cells, space = domain.cells, function.function_space
@@ -157,8 +165,8 @@ def to_image(domain: Domain, field: Coefficient, like: Image | Sequence[int]) ->
     grid = slab_grid(domain, like)
     if isinstance(field, PixelField):
         return Image(averaged_over(domain, field, like), **like.place())
-    if isinstance(field, dolfinx.fem.Function) and field.function_space.mesh is domain.mesh:
-        nodal = nodal_values(domain, field)
+    if isinstance(field, dolfinx.fem.Function) and lives_on(domain, field):
+        nodal = nodal_values(domain, double_function(field))
     else:
         nodal = cell_values(domain, field, "the field")[:, None]
     parts = overlap(domain, grid)

@@ -29,7 +29,7 @@ class Krylov:
     """
 
     def __init__(self, comm: Comm, size: int, options: Mapping[str, Any]) -> None:
-        self._comm, self._options = comm, options
+        self._comm, self._tolerance = comm, petsc.stated(PREFIX + "ksp_rtol", options)
         self._operator, self._preconditioner = petsc.Shell(), petsc.Shell()
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOperators(petsc.shell_matrix(comm, size, self._operator))
@@ -38,7 +38,7 @@ class Krylov:
         ksp.setOptionsPrefix(PREFIX)
         affordable = int(_BASIS_BYTES / (8 * largest(comm, size)))
         self._longer = min(affordable, _LONG_BASIS)
-        if affordable <= SHORT_BASIS or PREFIX + "ksp_gmres_restart" in options:
+        if affordable <= SHORT_BASIS or petsc.stated(PREFIX + "ksp_gmres_restart", options):
             self._longer = 0
         defaults = {
             "ksp_type": "gmres",
@@ -48,6 +48,8 @@ class Krylov:
         }
         with petsc.options(PREFIX, defaults, options):
             ksp.setFromOptions()
+        if ksp.type not in ("gmres", "fgmres", "lgmres"):
+            self._longer = 0
 
     def solve(
         self,
@@ -61,7 +63,7 @@ class Krylov:
     ) -> int:
         """Overwrite ``solution``, which is the start if ``warm``, and count the iterations."""
         ksp = self._ksp
-        ksp.setTolerances(rtol=float(self._options.get(PREFIX + "ksp_rtol", tolerance)))
+        ksp.setTolerances(rtol=tolerance if self._tolerance is None else self._tolerance)
         ksp.setInitialGuessNonzero(warm)
         self._operator.action, self._preconditioner.action = operator, preconditioner
         vectors = petsc.wrap(self._comm, rhs), petsc.wrap(self._comm, solution)
@@ -91,5 +93,7 @@ class Krylov:
             ksp.setGMRESRestart(self._longer)
             ksp.setInitialGuessNonzero(True)
             self._longer = 0
+        ksp.max_it = most - done
         ksp.solve(rhs, solution)
+        ksp.max_it = most
         return done + ksp.its

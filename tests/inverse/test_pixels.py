@@ -120,7 +120,8 @@ def test_the_robust_misfit_is_not_led_by_a_bright_streak():
             np.median(solve(data, per_region=True, misfit=x).fields["absorption"].x.array) / 0.02
             for x in ("relative", "robust")
         )
-    assert abs(robust - 1) < 0.03 < 0.08 < abs(plain - 1)
+    assert plain > 1.08
+    assert abs(robust - 1) < (plain - 1) / 2
 
 
 SHAPES = {

@@ -16,7 +16,14 @@ from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.inverse.bases.basis import Basis, Faces
 from qpat_fem.model.domain import Domain, as_columns
-from qpat_fem.model.fields import Coefficient, averaged_over, complete_values, continued, to_image
+from qpat_fem.model.fields import (
+    Coefficient,
+    averaged_over,
+    complete_values,
+    continued,
+    lives_on,
+    to_image,
+)
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.overlap import Overlap, column_grid, covering_window, overlap, slab_grid
 from qpat_fem.model.regrid import shared_volumes
@@ -78,7 +85,7 @@ class PixelBasis(Basis):
         domain = self.body
         if isinstance(field, dolfinx.fem.Function):
             mesh = field.function_space.mesh
-            if mesh is not domain.mesh and mesh.topology.dim == domain.dim:
+            if not lives_on(domain, field) and mesh.topology.dim == domain.dim:
                 domain = Domain(mesh, length_unit=domain.length_unit)
         elif callable(field):
             return self._function_values(field, name)
