@@ -14,6 +14,7 @@ dependencies:
   - mpich
   - c-compiler
   - h5py
+  - imagecodecs
   - matplotlib-base>=3.8
   - meshio>=5.3.5
   - mmgpy>=0.17.1,<0.18

@@ -78,3 +78,11 @@ def test_a_result_is_saved_where_nothing_can_be_drawn_and_drawn_later(tmp_path, 
     assert imread(folder / "fluence.png").std() > 0.1
     assert qp.plot(folder, tmp_path / "one.png") == [tmp_path / "one.png"]
     assert (imread(tmp_path / "one.png") == imread(folder / "pressure.png")).all()
+
+
+def test_a_name_is_not_read_as_a_formula(tmp_path):
+    made, name = reconstruction([2, 2], [2, 2], lambda x: 1 + x[0]), "dye $5^$"
+    made.summary["units"], made.fields[name] = {name: ""}, made.fields["absorption"]
+    figure = results.figures(made)["reconstruction"]
+    figure.savefig(tmp_path / "a.png")
+    assert figure.axes[0].get_title() == name

@@ -14,22 +14,27 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning, InputError, unknown_name
 from qpat_fem.files.formats import containers, pictures, tables
 from qpat_fem.files.formats.nifti import read_nifti
+from qpat_fem.files.formats.patato import read_patato
 from qpat_fem.files.formats.raster import Raster
-from qpat_fem.files.formats.scanners import read_patato, read_simpa
+from qpat_fem.files.formats.simpa import read_simpa
+from qpat_fem.files.formats.vtk import read_vti
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 from qpat_fem.model.overlap import extents
 from qpat_fem.model.units import centimetres
 
-SUFFIXES = (*containers.SUFFIXES, ".nii", *pictures.SUFFIXES, *tables.SUFFIXES)
+SUFFIXES = (*containers.SUFFIXES, ".nii", ".vti", *pictures.SUFFIXES, *tables.SUFFIXES)
 _SPACE = ("x", "y", "z")
 _OTHERS = ("wavelength", "source", "frame")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """What a user says about an image file. The fields are those of `read_image`."""
+    """What a user says about an image file. The fields are those of `read_image`.
+
+    ``other_lengths`` says whether a thickness or a blur is given in the ``file_unit`` too.
+    """
 
     key: str | None = None
     axes: str | Sequence[str] | None = None
@@ -40,6 +45,7 @@ class Layout:
     scale: float = 1.0
     wavelengths: Sequence[float] | None = None
     decimal: str | None = None
+    other_lengths: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,7 @@ def read_image(
     blur: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
 ) -> Image:
-    """Read one image from NumPy, MATLAB, HDF5 (also SIMPA's and PATATO's), NIfTI, TIFF or CSV.
+    """Read one image from NumPy, MATLAB, HDF5 (also SIMPA, PATATO), NIfTI, VTK, TIFF or CSV.
 
     Args:
         path: the file.
@@ -95,7 +101,8 @@ def read_image(
         index: the entry to take along other axes, such as {"frame": 0} or {"z": 12}.
         spacing, origin: the pixel size and the image's lowest corner, in the order x, y[, z].
             They replace what the file says.
-        file_unit: the unit of ``spacing`` and ``origin``, if it is not the domain's.
+        file_unit: the unit of ``spacing`` and ``origin``, if it is not the domain's, and of a file
+            that states none. It is refused if all it could do is contradict the file.
         scale: a factor on the values.
         wavelength: which to take, in nm, from a file that states its wavelengths.
         decimal: the decimal mark of a text file in which it is ambiguous.
@@ -112,6 +119,7 @@ def read_image(
         file_unit=file_unit,
         scale=scale,
         decimal=decimal,
+        other_lengths=thickness is not None or blur is not None,
     )
     stack = read_stack(Path(path), layout, domain.length_unit, image_dim(domain))
     with reading(Path(path), "an image"):
@@ -247,6 +255,8 @@ def _load(path: Path, layout: Layout, index: Mapping[str, int]) -> Raster:
             )
     if kind not in SUFFIXES:
         raise InputError(f"{kind or 'this'} is no image format. Use {', '.join(SUFFIXES)}.")
+    if kind == ".vti":
+        return read_vti(path, layout.key)
     if layout.key is not None:
         raise InputError(f"a {kind} file holds one array, which has no name. Remove the key.")
     if kind == ".nii":
@@ -365,13 +375,12 @@ def _place(
     """Spacing, origin and orientation in the domain's unit: the user's, else the file's."""
     given = centimetres(layout.file_unit or length_unit) / centimetres(length_unit)
     place: dict[str, Any] = {"origin": 0.0}
-    if raster.steps is not None and raster.origin is not None:
-        unit = raster.centimetres or centimetres(layout.file_unit or "mm")
-        if not (raster.centimetres or layout.file_unit) and layout.spacing is None:
-            message = f"{path} states no unit, so mm is assumed. Say it with file_unit."
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        steps = raster.steps * unit / centimetres(length_unit)
-        origin = raster.origin * unit / centimetres(length_unit)
+    if raster.steps is not None:
+        if raster.origin is None and layout.origin is None:
+            raise InputError("the file does not tell where this image lies. Give its origin.")
+        unit = _unit(raster, layout, length_unit, path)
+        corner = np.zeros(len(raster.steps)) if raster.origin is None else raster.origin
+        steps, origin = (x * unit / centimetres(length_unit) for x in (raster.steps, corner))
         for axis, name in enumerate(_SPACE[: len(steps)]):
             if name in (layout.index or {}) and raster.axes is not None:
                 count = raster.values.shape[raster.axes.index(name)]
@@ -404,6 +413,24 @@ def _place(
         edges = place["orientation"] * place["spacing"] * counts
         place["origin"] = place["origin"] - edges.clip(max=0).sum(axis=1)
     return place
+
+
+def _unit(raster: Raster, layout: Layout, length_unit: str, path: Path) -> float:
+    """The centimetres in the unit of a file's own geometry."""
+    stated, given = raster.centimetres, layout.file_unit
+    if stated is None:
+        if raster.usual_unit and not given and layout.spacing is None:
+            message = f"{path} states no unit, so {raster.usual_unit} is assumed."
+            warnings.warn(f"{message} Say it with file_unit.", AccuracyWarning, stacklevel=2)
+        return centimetres(given or raster.usual_unit or length_unit)
+    if given and layout.spacing is None and not np.isclose(centimetres(given), stated):
+        clash = f"the file states a unit of {10 * stated:g} mm, but file_unit is {given!r}"
+        cure = "If the file is wrong, give spacing and origin too."
+        if not (layout.other_lengths or np.any(0 if layout.origin is None else layout.origin)):
+            raise InputError(f"{clash}. Remove file_unit. {cure}")
+        message = f"{path}: {clash}, which holds only for the lengths that you give. {cure}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return stated
 
 
 def _kept_axes(raster: Raster, flat: int | None) -> list[int]:

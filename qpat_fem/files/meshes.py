@@ -1,24 +1,22 @@
 """From a mesh file to a Domain."""
 
-import io
 from collections.abc import Callable, Mapping
-from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import meshio
 import numpy as np
 
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files import images
-from qpat_fem.files.formats import containers, node_arrays
+from qpat_fem.files.formats import containers, nirfast, node_arrays, vtk
+from qpat_fem.files.formats.cleaning import clean
 from qpat_fem.files.formats.gmsh import read_gmsh
 from qpat_fem.files.formats.netgen import read_netgen
-from qpat_fem.files.formats.raw_mesh import Block, RawMesh, clean
+from qpat_fem.files.formats.raw_mesh import RawMesh
 from qpat_fem.files.formats.xdmf import read_xdmf
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.meshing.extrusion import extrude
@@ -31,27 +29,7 @@ from qpat_fem.model.units import centimetres
 #: Hears of a mesh's number of cells and its dimension as soon as they are known, and may refuse.
 type Admission = Callable[[int, int], None]
 
-
-def _through_meshio(read: Callable[[str], meshio.Mesh]) -> Callable[[Path], RawMesh]:
-    def reader(path: Path) -> RawMesh:
-        mesh = read(str(path))
-        blocks = [
-            Block(block.type, block.data, None, {k: v[i] for k, v in mesh.cell_data.items()})
-            for i, block in enumerate(mesh.cells)
-        ]
-        return RawMesh(mesh.points, blocks, {}, mesh.point_data)
-
-    return reader
-
-
-_READERS = {
-    ".msh": read_gmsh,
-    ".xdmf": read_xdmf,
-    ".xmf": read_xdmf,
-    ".vtu": _through_meshio(meshio.vtu.read),
-    ".vtk": _through_meshio(meshio.vtk.read),
-    ".vol": read_netgen,
-}
+_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".vol": read_netgen}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,8 +66,9 @@ def read_domain(
     groups: int = 1,
     **image: Any,
 ) -> Domain:
-    """Read a mesh from Gmsh, XDMF, VTK, Netgen, arrays of nodes and elements, or a label image.
+    """Read a mesh from Gmsh, XDMF, VTK, Netgen, NIRFAST, arrays, or a label image.
 
+    Other cells than straight triangles and tetrahedra are cut into those.
     The file's cell and point fields are in ``domain.fields``, ready for use as coefficients.
 
     Args:
@@ -140,11 +119,12 @@ def read_mesh(
 def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArrays:
     factor = centimetres(file.layout.file_unit or length_unit) / centimetres(length_unit)
     with reading(file.path, "a mesh"):
-        # meshio prints remarks of its own, on every rank.
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            raw = _read_raw(file)
+        raw = _read_raw(file)
         if raw is None:
-            image = images.read_stack(file.path, file.layout, length_unit, None).images[0]
+            layout = file.layout
+            if suffix(file.path) == ".vti":
+                layout = replace(layout, key=layout.key or file.labels)
+            image = images.read_stack(file.path, layout, length_unit, None).images[0]
             if file.cell_size is None:
                 arrays = _mesh_pixels(image, admit)
             else:
@@ -152,11 +132,14 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
                     image, file.cell_size, length_unit, is_slice=file.length is not None
                 )
         else:
-            if replace(file.layout, file_unit=None) != images.Layout() or file.cell_size:
+            if _describes_an_image(file):
                 raise InputError(
                     "key, axes, index, spacing, origin and cell_size describe a label image, but "
                     "this is a mesh. Remove them; file_unit states the unit of its coordinates."
                 )
+            fewest = sum(len(x.nodes) * x.shape.simplices for x in raw.of_dimension(raw.dim))
+            if any(block.shape.simplices > 1 for block in raw.of_dimension(raw.dim)):
+                admit(fewest, raw.dim)  # Cutting them up takes memory itself.
             arrays = clean(replace(raw, points=np.asarray(raw.points, float) * factor), file.labels)
             admit(len(arrays.cells), arrays.points.shape[1])
         return replace(
@@ -166,14 +149,25 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
         )
 
 
+def _describes_an_image(file: MeshFile) -> bool:
+    layout = replace(file.layout, file_unit=None)
+    given = any(value is not None for value in (layout.spacing, layout.origin, file.cell_size))
+    return given or layout != images.Layout()
+
+
 def _read_raw(file: MeshFile) -> RawMesh | None:
     """The nodes and elements, or None if the file is an image."""
     kind = suffix(file.path)
     if kind in _READERS:
         return _READERS[kind](file.path)
+    if kind in vtk.SUFFIXES and not (kind in images.SUFFIXES and _describes_an_image(file)):
+        return vtk.read_vtk(file.path, file.labels)
+    if kind in nirfast.SUFFIXES:
+        return nirfast.read_nirfast(file.path, file.elements, file.first_index)
     if kind not in images.SUFFIXES:
+        known = ", ".join([*_READERS, *vtk.SUFFIXES, *nirfast.SUFFIXES])
         raise InputError(
-            f"{kind or 'this'} is no mesh format. Use {', '.join(_READERS)}, arrays of nodes and "
+            f"{kind or 'this'} is no mesh format. Use {known}, arrays of nodes and "
             "elements in .mat or .npz, or a label image."
         )
     if file.elements is not None and suffix(Path(file.elements)) in images.SUFFIXES:

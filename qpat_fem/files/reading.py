@@ -18,6 +18,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: How HDF5, Pillow, gzip, NumPy, SciPy, NiBabel and VTK say that a file ended early.
+_RAN_OUT = re.compile(
+    r"truncated file|file is truncated|ended before the end-of-stream|Failed to read all data"
+    r"|EOF: reading|could not read bytes|Expected \d+ bytes, got"
+    r"|Error reading binary data|Unexpected EOF|Premature EOF"
+)
 
 
 @contextmanager
@@ -32,14 +38,32 @@ def reading(path: Path, what: str) -> Iterator[None]:
         except MemoryError:
             raise InputError("it is too large for the memory here. Crop or coarsen it.") from None
         except OSError as error:
+            if _RAN_OUT.search(str(error)):
+                raise cut_short("its data do") from error
             reason = error.strerror or str(error)
             raise InputError(f"cannot be read as {what}: {reason}.") from error
         except Exception as error:  # Parsers meet a damaged file with errors of every kind.
+            if _RAN_OUT.search(str(error)):
+                raise cut_short("its data do") from error
             reason = " ".join(f"{type(error).__name__} {error}".split())[:200]
             raise InputError(
-                f"cannot be read as {what} ({reason}). It may be cut short, or of another format "
-                "than its name says; export it again."
+                f"cannot be read as {what} ({reason}). Check that it is of the format that its "
+                "name says and opens in the program that wrote it, or export it again."
             ) from error
+
+
+def cut_short(content: str) -> InputError:
+    """The error for a file that is known to stop early. ``content`` is like "its nodes do"."""
+    return InputError(f"the file is cut short: it ends before {content}. Copy or save it again.")
+
+
+def check_ending(path: Path, root: str) -> None:
+    """Refuse an XML file that opens the element ``root`` and does not close it."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+        file.seek(max(0, path.stat().st_size - 4096))
+        if f"<{root}".encode() in head and f"</{root}".encode() not in file.read():
+            raise cut_short(f"its closing </{root}>")
 
 
 def suffix(path: Path) -> str:

@@ -16,6 +16,8 @@ from qpat_fem.plotting.scenes import Studio
 #: How far below its maximum a logarithmic scale reaches.
 _DEPTH = 1e-5
 _INCHES = 3.4
+#: For text that may hold a user's names, in which Matplotlib would take $...$ for a formula.
+_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def compose(studio: Studio, title: str, panels: Sequence[Panel | View], columns:
     figure = Figure(
         figsize=size, dpi=110, layout="compressed" if studio.dim == 2 else "constrained"
     )
-    figure.suptitle(title)
+    figure.suptitle(title, **_VERBATIM)
     grid = figure.subplots(rows, columns, squeeze=False)
     places = grid.reshape(-1, 1) if studio.dim == 2 else grid
     for panel, axes in zip(panels, places, strict=False):
@@ -107,11 +109,10 @@ def compose(studio: Studio, title: str, panels: Sequence[Panel | View], columns:
         ends_row = len(scales) > 1 and (studio.dim == 3 or (i + 1) % columns == 0)
         if i + 1 == len(panels) or panels[i + 1].scale is not panel.scale or ends_row:
             scale = panel.scale
-            bar = figure.colorbar(
-                ScalarMappable(scale.norm, scale.colours), ax=run, label=scale.label
-            )
+            bar = figure.colorbar(ScalarMappable(scale.norm, scale.colours), ax=run)
+            bar.set_label(scale.label, **_VERBATIM)
             if scale.names:
-                bar.set_ticks(range(len(scale.names)), labels=scale.names)
+                bar.set_ticks(range(len(scale.names)), labels=scale.names, **_VERBATIM)
             run = []
     return figure
 
@@ -135,7 +136,7 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
         )
         cut = 3 - sum(plane)
         where = f"\n{'xyz'[cut]} = {through[cut]:.3g} {unit}" if studio.dim == 3 else ""
-        ax.set_title(panel.title + where, fontsize="medium")
+        ax.set_title(panel.title + where, fontsize="medium", **_VERBATIM)
         if panel.overlay is not None:
             panel.overlay(ax, plane, through)
     if len(axes) > 1 and panel.picture is not None:
@@ -151,7 +152,7 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
 
 def _paste(axes: Any, picture: Any, title: str) -> None:
     axes.imshow(picture)
-    axes.set_title(title, fontsize="medium")
+    axes.set_title(title, fontsize="medium", **_VERBATIM)
     axes.set_axis_off()
 
 

@@ -144,3 +144,55 @@ def test_hdf5_is_read_after_dolfinx_was_imported(tmp_path):
     )
     done = ranks.run(1, "-c", script, cwd=tmp_path)
     assert (done.returncode, done.stdout.strip()) == (0, str(PIXELS[4, 1])), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("f4", {"compression": "lzw", "byteorder": ">"}),
+        ("i2", {"compression": "lzw", "byteorder": ">"}),
+        ("i1", {"compression": "lzw"}),
+        ("f8", {"compression": "zstd"}),
+        ("f4", {"compression": "zlib", "predictor": True}),
+    ],
+)
+def test_a_compressed_tiff(tmp_path, plane, kind, options):
+    values = np.array([[13, -23], [45, 7]], kind)
+    tifffile.imwrite(tmp_path / "a.tif", values, **options)
+    assert (qp.read_image(tmp_path / "a.tif", plane, spacing=0.3).values == values).all()
+
+
+def test_no_page_of_a_tiff_is_lost(tmp_path, solid):
+    for page in [*VOXELS.T, np.ones((2, 2))]:  # The last is a preview.
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True)
+    assert (qp.read_image(tmp_path / "a.tif", solid, axes="zyx", spacing=1).values == VOXELS).all()
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        second = tiff.pages[1].offset
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:second])
+    with pytest.raises(qp.InputError, match="cut short"):
+        qp.read_image(tmp_path / "a.tif", solid, spacing=1)
+
+
+@pytest.mark.parametrize("name", ["simpa_cropped.hdf5", "simpa_finer.hdf5"])
+@pytest.mark.parametrize("key", [None, "simulations/reconstructed_data"])
+def test_simpa_s_field_of_view(name, key):
+    domain = qp.Domain.box([20, 4, 10], [1, 1, 1], length_unit="mm")
+    image = qp.read_image(Path(__file__).with_name("images") / name, domain, key=key)
+    peak = np.argwhere(image.values >= 0.999 * image.values.max()).mean(axis=0)
+    assert image.origin + image.spacing * (peak + 0.5) == pytest.approx([13, 2, 4], abs=0.26)
+
+
+def test_file_unit_is_obeyed_or_refused(tmp_path, plane):
+    affine = [[2, 0, 0, 1], [0, 1.5, 0, 0.75], [0, 0, 1, 0], [0, 0, 0, 1]]
+    for unit in ("unknown", "mm"):
+        samples.nifti(tmp_path / f"{unit}.nii", samples.LABELS.astype("i2"), affine, unit)
+    for name, unit, size in ("unknown.nii", "cm", 12), ("mm.nii", "mm", 1.2):
+        domain = qp.read_domain(tmp_path / name, length_unit="cm", file_unit=unit)
+        assert domain.high[0] == pytest.approx(size)
+    with pytest.raises(qp.InputError, match="unit of 1 mm, but file_unit is 'cm'"):
+        qp.read_domain(tmp_path / "mm.nii", length_unit="cm", file_unit="cm")
+    with pytest.raises(qp.InputError, match="file_unit"):
+        qp.read_image(tmp_path / "mm.nii", plane, file_unit="m", origin=0)
+    with pytest.warns(qp.AccuracyWarning, match="only for the lengths that you give"):
+        image = qp.read_image(tmp_path / "mm.nii", plane, file_unit="m", origin=0.001)
+    assert [*image.origin, *image.spacing] == pytest.approx([0.1, 0.1, 0.2, 0.15])

@@ -116,14 +116,15 @@ def test_the_shipped_meshes_name_their_parts(name, regions):
 
 
 CUBE = np.indices((2, 2, 2), float).reshape(3, -1).T
+BOW_TIE = [("quad", [[0, 4, 2, 6]])]
 
 
 @pytest.mark.parametrize(
     ("points", "cells", "message"),
     [
-        (CUBE, [("hexahedron", [[0, 4, 6, 2, 1, 5, 7, 3]])], "hexahedra"),
-        (CUBE, [("tetra", [[0, 1, 2, 4]]), ("wedge", [[0, 4, 2, 1, 5, 3]])], "wedges"),
-        (CUBE, [("quad", [[0, 4, 6, 2]])], "quadrilaterals"),
+        (CUBE, [("hexahedron", [range(8)])], "hexahedron.*tangled"),
+        (CUBE * [1, 1, 0] + np.outer(np.arange(8) == 6, [0.5, 0, 0]), BOW_TIE, "tangled"),
+        (CUBE, [("polygon", [[0, 4, 6, 2, 1]])], "kind polygon"),
         (CUBE, [("triangle", [[0, 4, 2], [0, 1, 2]])], "do not lie in a plane"),
         (CUBE, [("line", [[0, 1]])], "no triangles or tetrahedra"),
         (CUBE, [("tetra", [[0, 1, 2, 4], [4, 5, 6, 7]])], r"degenerate.*\(1, 0.5, 0.5\)"),
@@ -137,16 +138,22 @@ def test_unusable_cells_are_refused_by_name(tmp_path, points, cells, message):
         read(tmp_path / "a.vtu")
 
 
-def test_curved_cells_are_refused():
-    with pytest.raises(qp.InputError, match=r"curved tetrahedra.*order 1"):
-        read(MESHES / "blocks_curved.msh")
-
-
 def test_a_quadrilaterals_fourth_node_is_not_taken_for_a_label(tmp_path):
     corner = np.arange(35).reshape(7, 5)[:-1, :-1].ravel()
     np.savez(tmp_path / "a.npz", node=POINTS, elem=corner[:, None] + [0, 5, 6, 1])
-    with pytest.raises(qp.InputError, match="quadrilaterals"):
-        read(tmp_path / "a.npz")
+    domain = read(tmp_path / "a.npz")
+    assert (domain.cells.volumes.sum(), domain.regions()) == (pytest.approx(0.72), {})
+
+
+@pytest.mark.parametrize("heading", ["", "0,1,2,3"])
+def test_a_first_tetrahedron_is_told_from_the_heading_that_pandas_writes(tmp_path, heading):
+    box = box_arrays([1, 2, 3], [2, 2, 2])
+    order = np.array(list(dict.fromkeys(box.cells.ravel())))
+    np.savetxt(tmp_path / "nodes.csv", box.points[order], delimiter=",")
+    cells = np.argsort(order)[box.cells]
+    np.savetxt(tmp_path / "cells.csv", cells, "%d", ",", header=heading, comments="")
+    domain = read(tmp_path / "nodes.csv", elements=tmp_path / "cells.csv")
+    assert domain.cells.volumes.sum() == pytest.approx(6)
 
 
 def test_a_file_that_is_cut_short_is_refused(tmp_path):

@@ -96,7 +96,8 @@ def _explain_value(tables: Any, fault: Any) -> str:
     elif kind == "value_error":
         message = str(fault["ctx"]["error"])
     elif isinstance(given, str) and re.fullmatch(r"[\d\s.,eE+-]+", given):
-        message = f"write the number {given!r} without quotes, and with a decimal point."
+        mark = ", and with a decimal point" if "," in given else ""
+        message = f"write the number {given!r} without quotes{mark}."
     elif kind in _EXPECTED:
         message = f"give {_EXPECTED[kind]}, not {given!r}."
     else:

@@ -37,7 +37,8 @@ def layout(table: Pixels) -> Layout:
     given = table.model_dump(include=set(Layout.__dataclass_fields__), exclude_unset=True)
     if table.index is not None:
         given["index"] = {axis.lower(): position for axis, position in table.index.items()}
-    return Layout(**given)
+    others = {"thickness", "blur"} & table.model_fields_set
+    return Layout(**given, other_lengths=bool(others))
 
 
 def stack(table: Values, domain: Domain, folder: Folder, source: int | None = None) -> Stack:

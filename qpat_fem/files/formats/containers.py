@@ -1,5 +1,6 @@
 """Files of named arrays: NumPy's .npy and .npz, MATLAB's .mat of any version, and HDF5."""
 
+import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,7 @@ import scipy.io
 from numpy.typing import NDArray
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.reading import choose, suffix
+from qpat_fem.files.reading import choose, cut_short, suffix
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 SUFFIXES = (".npy", ".npz", ".mat", *HDF5_SUFFIXES)
@@ -30,6 +31,8 @@ def open_arrays(path: Path) -> Iterator[Contents]:
         if not head.startswith((b"\x93NUMPY", b"PK")):
             raise InputError("this is no NumPy file. Write it with numpy.save or numpy.savez.")
         if head.startswith(b"PK"):
+            if not zipfile.is_zipfile(path):
+                raise cut_short("its list of arrays does")
             with np.load(path, allow_pickle=False) as archive:
                 yield {name: partial(_plain, archive.__getitem__, name) for name in archive.files}
         else:

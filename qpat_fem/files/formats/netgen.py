@@ -7,9 +7,12 @@ import numpy as np
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats.raw_mesh import Block, RawMesh
+from qpat_fem.files.reading import cut_short
 
-_SURFACES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8"}
-_VOLUMES = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10"}
+# The kinds of element by their numbers of nodes, at first and second order.
+_SURFACES = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral"}
+_VOLUMES = {4: "tetrahedron", 5: "pyramid", 6: "wedge", 8: "hexahedron"}
+_VOLUMES |= {10: "tetrahedron", 13: "pyramid", 15: "wedge", 20: "hexahedron"}
 
 
 def read_netgen(path: Path) -> RawMesh:
@@ -21,8 +24,11 @@ def read_netgen(path: Path) -> RawMesh:
     if "mesh3d" not in text[:1000]:
         raise InputError("this is no Netgen mesh: it lacks the line mesh3d.")
     sections = _sections(text.partition("\nendmesh")[0])
+    stated, *points = sections.get("points") or [["1"]]
+    if "\nendmesh" not in text and len(points) < int(stated[0]):
+        raise cut_short("its points do")
     dim = int(sections["dimension"][0][0])
-    elements: dict[tuple[int, str], list[list[int]]] = {}
+    elements: dict[tuple[int, str, int], list[list[int]]] = {}
     for name, lines in sections.items():
         rows = lines[1:]
         if name.startswith("edgesegments") and rows and len(rows) == 2 * int(lines[0][0]):
@@ -38,7 +44,7 @@ def read_netgen(path: Path) -> RawMesh:
                 kind, label, nodes = (1, "line"), row[0], row[2:4]
             else:
                 break
-            elements.setdefault(kind, []).append([int(label), *map(int, nodes)])
+            elements.setdefault((*kind, len(nodes)), []).append([int(label), *map(int, nodes)])
     # Netgen numbers every face and lets several share a name; those become one group.
     names: dict[tuple[int, str], int] = {}
     merged = {}
@@ -52,9 +58,9 @@ def read_netgen(path: Path) -> RawMesh:
             np.array(rows)[:, 1:] - 1,
             np.array([merged.get((level, row[0]), row[0]) for row in rows]),
         )
-        for (level, kind), rows in elements.items()
+        for (level, kind, _), rows in elements.items()
     ]
-    return RawMesh(np.array(sections["points"][1:], float), blocks, names)
+    return RawMesh(np.array(points, float), blocks, names)
 
 
 def _sections(text: str) -> dict[str, list[list[str]]]:

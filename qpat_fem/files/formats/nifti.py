@@ -36,6 +36,7 @@ def read_nifti(path: Path) -> Raster:
         steps,
         affine[:3, 3] - steps.sum(axis=1) / 2,
         _CENTIMETRES.get(image.header.get_xyzt_units()[0]),
+        usual_unit="mm",
     )
 
 

@@ -15,10 +15,10 @@ from qpat_fem.files.reading import read_text, reading, suffix
 _NODES = ("node", "nodes", "points", "vertices", "coordinates", "vtx", "r", "p")
 _ELEMENTS = ("elem", "elements", "elems", "element", "cells", "tetrahedra", "triangles", "h", "t")
 _LABELS = ("elemprop", "labels", "label", "regions", "region")
-# The kind of element by the dimension and the number of columns, and whether a label follows.
+# The kind of element by the dimension and the number of columns. One more column is a label.
 _KINDS = {
-    2: {3: "triangle", 6: "triangle6"},
-    3: {4: "tetra", 6: "wedge", 8: "hexahedron", 10: "tetra10"},
+    2: {3: "triangle", 6: "triangle", 8: "quadrilateral"},
+    3: {4: "tetrahedron", 6: "wedge", 8: "hexahedron", 10: "tetrahedron"},
 }
 
 
@@ -57,7 +57,23 @@ def read_columns(path: Path) -> NDArray[Any]:
         head, *rows = [line.split() for line in read_text(path).splitlines() if line.strip()]
         if len(head) == 2 and head[1] == str(len(rows)):
             return np.array(rows, float)[:, 1:]
-        return tables.read_table(path).values
+        whole = tables.read_table(path, numbering=False).values
+        counting = whole[0, -1] >= whole.shape[1] - 2 and (np.diff(whole[0, 1:]) == 1).all()
+        if counting and not _starts_with_a_cell(whole):
+            return tables.read_table(path).values
+        return whole
+
+
+def _starts_with_a_cell(rows: Floats) -> bool:
+    """Whether a first row 0, 1, 2, 3 is a tetrahedron, and not the heading that pandas writes.
+
+    It is if it borders on the others, and only on faces that they leave open.
+    """
+    if rows.shape[1] < 4 or (rows[0, :4] != range(4)).any() or (rows % 1 != 0).any():
+        return False
+    shared = np.array([(rows[1:, :4] == node).any(axis=1) for node in range(4)])
+    neighbours = [np.delete(shared, node, axis=0).all(axis=0).sum() for node in range(4)]
+    return bool(shared[0].any() and max(neighbours) == 1 and not shared.all(axis=0).any())
 
 
 def from_arrays(nodes: NDArray[Any], elements: NDArray[Any], first_index: int | None) -> RawMesh:
@@ -76,14 +92,14 @@ def from_arrays(nodes: NDArray[Any], elements: NDArray[Any], first_index: int | 
     flat = np.ptp(points[:, 2:], axis=0).sum() <= 1e-6 * np.ptp(points[:, :2], axis=0).max()
     # A node's third column is its label, not its height, where the elements are triangles.
     kinds = _KINDS[2 if flat or width == 3 else 3]
+    if flat and width in (4, 5) and _are_quadrilaterals(elements, len(points)):
+        kinds = {4: "quadrilateral"}
     count = width if width in kinds else width - 1
     if count not in kinds:
         raise InputError(
-            f"the elements have {width} columns. Give 3 for triangles or 4 for tetrahedra, and "
-            "at most one more for a label."
+            f"the elements have {width} columns. Give 3 for triangles, 4 for quadrilaterals or "
+            "tetrahedra or 8 for hexahedra, and at most one more for a label."
         )
-    if flat and width in (4, 5) and _are_quadrilaterals(elements, len(points)):
-        return RawMesh(points, [Block("quad", elements[:, :4])])
     cells = elements[:, :count]
     first = _first_index(points, cells) if first_index is None else first_index
     labels = elements[:, count] if width > count else None

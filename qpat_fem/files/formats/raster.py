@@ -15,10 +15,11 @@ class Raster:
     Attributes:
         axes: the name of each axis of ``values``.
         steps: column i is the step from a pixel to the next along the i-th of x, y[, z].
-        origin: the corner of the first pixel.
+        origin: the corner of the first pixel. None beside ``steps`` if the user must give it.
         centimetres: how many centimetres the unit of ``steps`` and ``origin`` is.
         wavelengths: in nm, along the axis "wavelength".
         thickness: of the slab that a 2D image shows, in the same unit as ``steps``.
+        usual_unit: the format's unit, to be assumed if neither the file nor the user states one.
     """
 
     values: NDArray[Any]
@@ -28,3 +29,4 @@ class Raster:
     centimetres: float | None = None
     wavelengths: Floats | None = None
     thickness: float | None = None
+    usual_unit: str | None = None

@@ -31,12 +31,15 @@ class Table(NamedTuple):
     names: list[str]
 
 
-def read_table(path: Path, decimal: str | None = None, *, pixels: bool = False) -> Table:
+def read_table(
+    path: Path, decimal: str | None = None, *, pixels: bool = False, numbering: bool = True
+) -> Table:
     """Read numbers that are separated by commas, semicolons, tabs, bars or spaces.
 
     Titles above the numbers, comments after "#" and blank lines are skipped. ``decimal`` is the
     decimal mark, needed only where "1,234" could be either. In a table of ``pixels`` a value's
-    position matters, so rows and columns of empty cells are not passed over lightly.
+    position matters, so rows and columns of empty cells are not passed over lightly. With
+    ``numbering``, a first row that counts 0, 1, 2, ... is taken for a heading.
     """
     lines = [
         (number, line)
@@ -53,7 +56,7 @@ def read_table(path: Path, decimal: str | None = None, *, pixels: bool = False) 
             "no line holds only numbers. Remove units, labels and thousands separators from the "
             "cells, and separate them by commas or semicolons."
         )
-    titles, body = rows[:start], _without_numbering(rows[start:])
+    titles, body = rows[:start], _without_numbering(rows[start:]) if numbering else rows[start:]
     inner = [n for n in spacers if (body[0][0] if titles else 0) < n < body[-1][0]]
     if pixels and (inner or not any(cells[0] for _, cells in body)):
         raise InputError(

@@ -1,24 +1,50 @@
 """A result as plain arrays on one rank, and its files: the summary, the fields and the pixels."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import meshio
 import numpy as np
+from pydantic import BaseModel, Field, PositiveFloat, PositiveInt, ValidationError
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.reading import read_text, reading
+from qpat_fem.files.output.names import xml_attribute, xml_characters
+from qpat_fem.files.reading import check_ending, read_text, reading
+from qpat_fem.model.cells import face_nodes, simplex_volumes
 from qpat_fem.model.image import PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.model.units import centimetres
 
 FORMAT = 1
 SUMMARY = "summary.json"
 FIELDS = "fields.vtu"
 PIXELS = "pixels.npz"
 _CORNERS = "_corners"
+_RESTORE = "Restore the folder, or run the case again."
+
+
+class _Summary(BaseModel, strict=True):
+    """The entries of a summary on which reading and drawing rely."""
+
+    kind: Literal["simulation", "reconstruction"]
+    length_unit: str
+    sources: PositiveInt
+    wavelengths: list[float] | None
+    regions: dict[str, int]
+    files: list[str] = Field(default_factory=list)
+    length: PositiveFloat = 1.0
+
+
+class _ReconstructionSummary(BaseModel, strict=True):
+    """Those that a reconstruction adds."""
+
+    converged: bool
+    misfit: list[float | None]
+    units: dict[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +91,8 @@ def write_fields(path: Path, record: Record) -> None:
         meshio.Mesh(
             np.pad(mesh.points, [(0, 0), (0, 3 - dim)]),
             [("triangle" if dim == 2 else "tetra", np.take_along_axis(mesh.cells, order, axis=1))],
-            cell_data={name: [values] for name, values in data.items()},
+            # meshio writes names into the XML as they are.
+            cell_data={xml_attribute(name): [values] for name, values in data.items()},
         ),
     )
 
@@ -102,8 +129,15 @@ def read_summary(folder: Path) -> dict[str, Any]:
         summary = json.loads(read_text(folder / SUMMARY))
         if summary["format"] != FORMAT:
             raise InputError(f"format {summary['format']} is not known here. Update qpat_fem.")
-        if missing := {"kind", "length_unit", "sources", "wavelengths"} - summary.keys():
-            raise InputError(f"{min(missing)} is missing. Restore the file, or run the case again.")
+        try:
+            _Summary.model_validate(summary)
+            if summary["kind"] == "reconstruction":
+                _ReconstructionSummary.model_validate(summary)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            state = "missing" if fault["type"] == "missing" else "not what was written"
+            raise InputError(f"{fault['loc'][0]} is {state}. {_RESTORE}") from None
+        centimetres(summary["length_unit"])
         return summary
 
 
@@ -112,15 +146,53 @@ def read_record(folder: Path) -> Record:
     summary = read_summary(folder)
     pixels = _read_pixels(folder / PIXELS) if PIXELS in summary.get("files", ()) else {}
     with reading(folder / FIELDS, "a result"):
-        stored = meshio.vtu.read(folder / FIELDS)
-        data = {name: blocks[0] for name, blocks in stored.cell_data.items()}
-        cells = stored.cells[0].data.astype(np.int64)
-        mesh = MeshArrays(stored.points[:, : cells.shape[1] - 1], cells, data.pop("region"))
-        fields = {
-            name: data.get(name + _CORNERS, values)
-            for name, values in data.items()
-            if not name.endswith(_CORNERS)
-        }
+        mesh, fields = _read_fields(folder / FIELDS, summary.get("units", {}))
         record = Record(summary, replace(mesh, region_names=summary["regions"]), fields, pixels)
-        record.images("pressure" if summary["kind"] == "simulation" else "data")
-        return record
+        simulated = summary["kind"] == "simulation"
+        needed = [] if simulated else list(summary["units"])
+        if summary["sources"] > len(fields):
+            raise InputError(f"it has too few fields for the sources of {SUMMARY}. {_RESTORE}")
+        for quantity in ("fluence", "pressure") if simulated else ("data",):
+            needed += [name for row in record.image_names(quantity) for name in row]
+        if missing := [name for name in needed if name not in fields]:
+            raise InputError(f"it lacks the field {missing[0]!r} of {SUMMARY}. {_RESTORE}")
+        if summary.get("cells", len(mesh.cells)) != len(mesh.cells):
+            raise InputError(f"it has not the {summary['cells']} cells of {SUMMARY}. {_RESTORE}")
+    return record
+
+
+def _read_fields(path: Path, names: Iterable[str]) -> tuple[MeshArrays, dict[str, Floats]]:
+    """The mesh and its fields, checked here because DOLFINx and VTK abort on a broken mesh."""
+    check_ending(path, "VTKFile")
+    stored = meshio.vtu.read(path)
+    spelt = {xml_characters(name): name for name in names}
+    data = {name: blocks[0] for name, blocks in stored.cell_data.items()}
+    if [block.type for block in stored.cells] not in (["triangle"], ["tetra"]):
+        raise InputError(f"its cells are not all triangles or all tetrahedra. {_RESTORE}")
+    cells = stored.cells[0].data.astype(np.int64)
+    points = np.asarray(stored.points[:, : cells.shape[1] - 1], float)
+    shapes = {values.shape for values in data.values()} - {cells.shape[:1], cells.shape}
+    if shapes or "region" not in data or not _is_a_mesh(points, cells):
+        raise InputError(f"its mesh is damaged. {_RESTORE}")
+    mesh = MeshArrays(points, cells, data.pop("region"))
+    corners = {name: values for name, values in data.items() if values.ndim == 2}
+    return mesh, {
+        spelt.get(name, name): corners.get(name + _CORNERS, values)
+        for name, values in data.items()
+        if name not in corners
+    }
+
+
+def _is_a_mesh(points: Floats, cells: Ints) -> bool:
+    """Whether all points are used, all cells have a volume, and no face has more than two cells."""
+    dim = points.shape[1]
+    if not (np.isfinite(points).all() and np.array_equal(np.unique(cells), range(len(points)))):
+        return False
+    try:
+        simplex_volumes(points[cells])
+    except InputError:
+        return False
+    partners = pair_rows(np.sort(cells[:, face_nodes(dim)], axis=2).reshape(-1, dim))
+    paired = np.flatnonzero(partners >= 0)
+    repeated = pair_rows(np.sort(cells, axis=1)) >= 0
+    return bool((partners[partners[paired]] == paired).all() and not repeated.any())

@@ -19,6 +19,7 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats.nifti import write_nifti
 from qpat_fem.files.output import record
 from qpat_fem.files.output.folder import claim, staged
+from qpat_fem.files.output.names import file_stems, matlab_names
 from qpat_fem.files.output.record import Record, image_name
 from qpat_fem.files.reading import PathLike, choose
 from qpat_fem.forward.simulation import Simulation
@@ -198,9 +199,11 @@ def _write_images(
         contents["wavelengths"] = summary["wavelengths"]
     np.savez(folder / "images.npz", **contents)
     if "mat" in formats:
-        scipy.io.savemat(folder / "images.mat", contents, do_compression=True)
+        variables = {new: contents[name] for name, new in matlab_names(contents).items()}
+        scipy.io.savemat(folder / "images.mat", variables, do_compression=True)
+    stems = file_stems(images)
     for name, values in images.items() if "nifti" in formats else ():
-        name = name.replace("/", "_")
+        name = stems[name]
         if values.ndim == like.values.ndim:
             write_nifti(folder / f"{name}.nii.gz", values, like, unit)
             continue

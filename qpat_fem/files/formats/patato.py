@@ -1,4 +1,4 @@
-"""The HDF5 files of SIMPA and PATATO, with their own geometry and wavelengths."""
+"""PATATO's HDF5 files, with their own geometry and wavelengths."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,36 +9,6 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats.containers import datasets
 from qpat_fem.files.formats.raster import Raster
 from qpat_fem.files.reading import choose
-
-_SIMPA_PRESSURE = "simulations/optical_forward_model_output/initial_pressure"
-
-
-def read_simpa(file: Any, key: str | None) -> Raster | None:
-    """A field of SIMPA, which keeps one dataset per wavelength. None for any other file.
-
-    Volumes have axes (x, y, z) and start at the origin. Cropped to a plane, they have two.
-    """
-    name = (key or _SIMPA_PRESSURE).strip("/")
-    if not name.startswith("simulations/") or name not in file:
-        return None
-    item = file[name]
-    members = {name.rpartition("/")[2]: item} if hasattr(item, "shape") else dict(item)
-    try:
-        ordered = sorted(members, key=float)
-    except ValueError:
-        if not hasattr(item, "shape"):
-            return None
-        values, leading, wavelengths = item[()], [], None
-    else:
-        values, leading = np.stack([members[label][()] for label in ordered]), ["wavelength"]
-        wavelengths = np.array(ordered, float)
-    dim = values.ndim - len(leading)
-    places = [f"settings/{inner}voxel_spacing_mm" for inner in ("Settings/", "")]
-    spacing = next((float(np.squeeze(file[place][()])) for place in places if place in file), None)
-    axes = (*leading, *"xyz"[:dim])
-    if spacing is None:
-        return Raster(values, axes, wavelengths=wavelengths)
-    return Raster(values, axes, spacing * np.eye(dim), np.zeros(dim), 0.1, wavelengths)
 
 
 def read_patato(file: Any, key: str | None, index: Mapping[str, int]) -> Raster | None:
