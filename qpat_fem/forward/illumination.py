@@ -7,13 +7,19 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import InputError, point_text
-from qpat_fem.base.parallel import total
+from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.model.beams import BeamSource
 from qpat_fem.model.sources import DiffuseSource, Source
-from qpat_fem.transport.rays.aperture import arrive
+from qpat_fem.model.tissue import Tissue
+from qpat_fem.transport.placement import misplacement
+from qpat_fem.transport.ray_effects import Trial
+from qpat_fem.transport.rays.aperture import Approach
+from qpat_fem.transport.rays.bundles import Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
-from qpat_fem.transport.rays.launch import Rays, admit, launch
+from qpat_fem.transport.rays.launch import launch
+from qpat_fem.transport.rays.splitting import MOST_ADDED, Split, split
+from qpat_fem.transport.rays.tracing import Surroundings
 from qpat_fem.transport.scheme import Setting
 from qpat_fem.transport.solver import Lamp
 
@@ -21,6 +27,12 @@ from qpat_fem.transport.solver import Lamp
 LOSSES = ("emitted", "missed", "reflected")
 # A rough model takes every so many of a beam's rays, which would otherwise be most of its cost.
 _ROUGH_STRIDE = 8
+# The most segments, at 12 bytes each, for which a diffuse source leaves the ordinates.
+_MOST_SEGMENTS = 5e7
+# A cell is clear if a body made of it would be this many transport mean free paths wide at most.
+_CLEAR_DEPTH = 2
+# A cell with this many times too few rays errs by about 5% of its unscattered light.
+_WORST_SHORTFALL = 16
 
 
 class Illumination:
@@ -36,28 +48,32 @@ class Illumination:
         mesh: LightMesh,
         sources: Sequence[Source],
         mirrors: Bools,
-        index: float,
+        tissue: Tissue,
         wavelengths: int,
         *,
         clear: bool,
     ) -> None:
         self._mesh, self._wavelengths = mesh, wavelengths
+        self._around = _surroundings(mesh, mirrors, tissue)
+        self._adapted = False
+        self._trials: list[tuple[Trial, bool]] = []
         self._on_surface: list[tuple[Source, DiffuseSource | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
         self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _ROUGH_STRIDE: []}
         self.doubts: list[str] = []
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         for source in sources:
-            # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
-            if isinstance(source, DiffuseSource) and not (source.refracted and index != 1):
-                self._on_surface.append((source, source))
-            elif not isinstance(source, BeamSource):
-                rays = launch(
-                    mesh.domain, source, index, clear=clear, mirrors=mirrors, folded=mesh.folded
-                )
-                self._on_surface.append((source, rays))
+            if not isinstance(source, BeamSource):
+                self._on_surface.append((source, self._enter(source, tissue, clear)))
         if beams := [source for source in sources if isinstance(source, BeamSource)]:
-            self._follow(beams, mirrors, index, clear)
+            self._follow(beams, clear)
+
+    def suits(self, tissue: Tissue) -> bool:
+        """Whether a tissue with other coefficients would get the same rays."""
+        old, new = self._around, _surroundings(self._mesh, self._around.mirrors, tissue)
+        if not anywhere(old.cells.comm, new.scattering != old.scattering):
+            return True
+        return not self._adapted and all(x.shows_ray_effects(new) == y for x, y in self._trials)
 
     def lamps(self, setting: Setting, *, rough: bool) -> list[tuple[Lamp, Floats]]:
         """Each part of the light for these ordinates, with its intensity at each wavelength."""
@@ -75,17 +91,58 @@ class Illumination:
             lamps.append((lamp, source.intensities(self._wavelengths, energy)))
         return lamps
 
-    def _follow(self, beams: list[BeamSource], mirrors: Bools, index: float, clear: bool) -> None:
+    def _enter(self, source: Source, tissue: Tissue, clear: bool) -> DiffuseSource | Rays:
+        """The rays of a source on the surface, or the source itself if ordinates can carry it."""
+        domain, around = self._mesh.domain, self._around
+
+        def emission(clear: bool) -> Emission:
+            options = {"clear": clear, "folded": self._mesh.folded}
+            return launch(domain, source, around.index, mirrors=around.mirrors, **options)
+
+        # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
+        if not isinstance(source, DiffuseSource) or (source.refracted and around.index != 1):
+            rays = self._split(emission(clear), MOST_ADDED).rays
+            self.doubts += misplacement(domain, source, around.mirrors, rays.points)
+            return rays
+        trial = Trial(domain, source, around)
+        self.doubts += misplacement(domain, source, around.mirrors, trial.lit)
+        self._trials.append((trial, trial.shows_ray_effects(around)))
+        if not self._trials[-1][1]:
+            return source
+        segments = trial.segments_per_ray(around, around.scattering + tissue.optics()[0].min(0))
+        for emitted in map(emission, (clear, False)):
+            spare = int(_MOST_SEGMENTS / segments - emitted.bundles.counts.sum())
+            if spare >= 0:
+                return self._split(emitted, min(spare, MOST_ADDED)).rays
+        self.doubts.append(
+            "the diffuse light crosses a clear region, but its paths are too long to trace as "
+            "rays. The ordinates may paint it in spots there: compare with more of them."
+        )
+        return source
+
+    def _split(self, emission: Emission, budget: int) -> Split:
+        found = split(emission, self._around, budget)
+        self._adapted |= found.adapted
+        if found.shortfall > _WORST_SHORTFALL:
+            self.doubts.append(
+                "there are too many small cells in the path of the light for its rays, so its "
+                "unscattered part is noisy in them. Refine a smaller part of the clear region."
+            )
+        return found
+
+    def _follow(self, beams: list[BeamSource], clear: bool) -> None:
         domain, body, astray = self._mesh.domain, self._mesh.body, []
         surface = WholeSurface(domain, folded=self._mesh.folded)
-        blocked = total(domain.comm, np.append(mirrors, False)[surface.rows].astype(int)) > 0
+        blocked = surface.gathered(self._around.mirrors)
         for beam in beams:
             energies = beam.intensities(self._wavelengths, 1.0)
-            arrival = arrive(surface, blocked, beam, index, clear=clear)
+            approach = Approach(domain, surface, blocked, beam, self._around.index)
+            found = self._split(approach.emission(clear=clear), MOST_ADDED // len(beams))
+            arrival = approach.arrival(found.bundles)
             self.losses += np.outer(energies, [1, arrival.missed, arrival.reflected])
             if arrival.energies.any():
                 for stride, merged in self._beams.items():
-                    _merge(merged, admit(domain, surface, arrival, stride), energies)
+                    _merge(merged, approach.admitted(arrival, stride)[0], energies)
             else:
                 astray.append(beam)
         if astray:
@@ -101,12 +158,19 @@ class Illumination:
             )
 
 
+def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundings:
+    reduced = tissue.optics().scattering.min(axis=0) * (1 - tissue.phase.moments(2)[1])
+    cells = mesh.domain.cells
+    size = total(cells.comm, cells.volumes.sum()) ** (1 / cells.dim)
+    clear = reduced * size < _CLEAR_DEPTH
+    return Surroundings(cells, mirrors, tissue.refractive_index, reduced, clear)
+
+
 def _merge(beams: list[tuple[Rays, Floats]], rays: Rays, energies: Floats) -> None:
     """Beams with the same spectrum share one set of rays, and so one pass over the cells."""
     for i, (earlier, spectrum) in enumerate(beams):
         if np.allclose(energies / energies[0], spectrum / spectrum[0], rtol=1e-12, atol=0):
             scaled = replace(rays, energies=rays.energies * energies[0] / spectrum[0])
-            columns = zip(vars(earlier).values(), vars(scaled).values(), strict=True)
-            beams[i] = Rays(*map(np.concatenate, columns)), spectrum
+            beams[i] = Rays.joined([earlier, scaled]), spectrum
             return
     beams.append((rays, energies))

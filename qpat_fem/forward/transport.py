@@ -68,7 +68,7 @@ class Transport(Link):
                         mesh,
                         sources[number],
                         self._mirrors,
-                        tissue.refractive_index,
+                        tissue,
                         wavelengths,
                         clear=self._clear,
                     )
@@ -101,6 +101,9 @@ class Transport(Link):
             and new.function is old.function
             and is_clear(self.domain, tissue) == self._clear
             and not anywhere(self.domain.comm, new.anisotropy != old.anisotropy)
+            and not anywhere(
+                self.domain.across, [not x.suits(tissue) for x in self._illuminations.values()]
+            )
         )
 
     def coefficients(self, tissue: Tissue) -> Vector:

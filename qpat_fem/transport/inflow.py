@@ -9,8 +9,6 @@ from qpat_fem.transport import sampling
 from qpat_fem.transport.ordinates import ISOTROPIC_FLUX
 from qpat_fem.transport.scheme import Setting
 
-_DIVISIONS = 8
-
 
 def diffuse_inflow(setting: Setting, source: DiffuseSource) -> Floats:
     """The radiance for an intensity of 1, shape (wall entries, face nodes).
@@ -25,9 +23,7 @@ def diffuse_inflow(setting: Setting, source: DiffuseSource) -> Floats:
         nodal[faces] = 1
     else:
         with collectively(domain.comm):
-            rows, barycentric, _, amounts = sampling.profile_samples(
-                surface, faces, np.full(len(faces), _DIVISIONS), source.profile, None
-            )
+            rows, barycentric, _, amounts = sampling.profile_samples(surface, faces, source.profile)
         # A lumped projection: it keeps each face's energy and is never negative.
         np.add.at(nodal, rows, barycentric * (dim * amounts / surface.areas[rows])[:, None])
     carried = np.bincount(walls.faces, walls.flux, len(surface))

@@ -11,44 +11,85 @@ from qpat_fem.model.sources import Profile, Spot, brightness
 # Samples across a spot, and the most parts into which a face's edge is cut for that.
 _ACROSS_SPOT = {2: 200, 3: 24}
 _MOST_DIVISIONS = {2: 100_000, 3: 700}
+# The parts of a face's edge on which any other profile is sampled.
+_DIVISIONS = 8
+# Faces are halved until they are at most this part of a spot's width, so that most rays are lit.
+_PART_OF_SPOT = 0.75
 
 
-def face_widths(surface: Surface) -> Floats:
+def areas(corners: Floats) -> Floats:
+    """Of segments or triangles with these corners, shape (faces, dim, dim)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+
+
+def widths(corners: Floats) -> Floats:
     """A segment's length, or the short side of a right isosceles triangle of the same area."""
-    return surface.areas if surface.normals.shape[1] == 2 else np.sqrt(2 * surface.areas)
+    return areas(corners) if corners.shape[2] == 2 else np.sqrt(2 * areas(corners))
 
 
-def under_spot(surface: Surface, faces: Ints, spot: Spot, axis: Floats | None) -> Bools:
-    """Which of some faces a spot may reach."""
-    corners = surface.corners[faces]
+def under_spot(corners: Floats, spot: Spot, axis: Floats | None) -> Bools:
+    """Which faces a spot may reach."""
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     return spot.distances(centres, axis) - radii <= spot.reach
 
 
+def parts_under_spot(corners: Floats, spot: Spot) -> tuple[Ints, Floats]:
+    """Parts of faces that cover a spot and are smaller than it: each one's face and corners."""
+    dim = corners.shape[2]
+    nodes = np.eye(dim)
+    halves = [(nodes + node) / 2 for node in nodes] + [(1 - nodes) / 2] * (dim - 2)
+    faces = np.arange(len(corners))
+    while True:
+        near = under_spot(corners, spot, None)
+        faces, corners = faces[near], corners[near]
+        wide = widths(corners) > _PART_OF_SPOT * spot.width * (1 + 1e-6)
+        if not wide.any():
+            return faces, corners
+        faces = np.concatenate([faces[~wide], np.tile(faces[wide], len(halves))])
+        corners = np.concatenate([corners[~wide], *(half @ corners[wide] for half in halves)])
+
+
+def divisions(
+    surface: Surface, faces: Ints, fewest: int, profile: Profile, axis: Floats | None
+) -> tuple[Ints, Ints]:
+    """The faces that a profile may light, and into how many parts to cut their edges."""
+    if not isinstance(profile, Spot):
+        return faces, np.full(len(faces), fewest)
+    dim = surface.normals.shape[1]
+    faces = faces[under_spot(surface.corners[faces], profile, axis)]
+    needed = np.ceil(_ACROSS_SPOT[dim] * widths(surface.corners[faces]) / profile.width - 1e-3)
+    return faces, np.clip(needed, fewest, _MOST_DIVISIONS[dim]).astype(int)
+
+
+def equal_parts(dim: int, counts: Ints) -> tuple[Ints, Floats, Floats]:
+    """Cut the edges of faces into so many parts.
+
+    Returns each part's place in ``counts``, its centre's barycentric coordinates, and its share.
+    """
+    parts = [(np.empty(0, int), np.empty((0, dim)))]
+    for count in np.unique(counts):
+        centroids, own = _centroids(dim, count), np.flatnonzero(counts == count)
+        parts.append((np.repeat(own, len(centroids)), np.tile(centroids, (len(own), 1))))
+    rows, barycentric = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return rows, barycentric, 1 / counts[rows] ** (dim - 1)
+
+
 def profile_samples(
-    surface: Surface, faces: Ints, divisions: Ints, profile: Profile, axis: Floats | None
+    surface: Surface, faces: Ints, profile: Profile
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Cut faces into equal parts, more finely under a small spot, and sample a profile on them.
 
     Returns each lit part's face, barycentric coordinates, centre, and brightness times area.
     """
-    dim = surface.normals.shape[1]
-    if isinstance(profile, Spot):
-        near = under_spot(surface, faces, profile, axis)
-        needed = np.ceil(_ACROSS_SPOT[dim] * face_widths(surface)[faces] / profile.width - 1e-3)
-        divisions = np.clip(needed, divisions, _MOST_DIVISIONS[dim]).astype(int)
-        faces, divisions = faces[near], divisions[near]
-    parts = [(np.empty(0, int), np.empty((0, dim)), np.empty(0))]
-    for count in np.unique(divisions):
-        centroids, own = _centroids(dim, count), faces[divisions == count]
-        rows = np.repeat(own, len(centroids))
-        parts.append(
-            (rows, np.tile(centroids, (len(own), 1)), surface.areas[rows] / len(centroids))
-        )
-    rows, barycentric, areas = (np.concatenate(column) for column in zip(*parts, strict=True))
+    faces, counts = divisions(surface, faces, 1 if profile is None else _DIVISIONS, profile, None)
+    rows, barycentric, shares = equal_parts(surface.normals.shape[1], counts)
+    rows = faces[rows]
     points = np.einsum("pj,pjx->px", barycentric, surface.corners[rows])
-    amounts = areas * brightness(profile, points, axis)
+    amounts = shares * surface.areas[rows] * brightness(profile, points)
     lit = amounts > 0
     return rows[lit], barycentric[lit], points[lit], amounts[lit]
 

@@ -9,7 +9,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import total
 from qpat_fem.model.sources import DiffuseSource
 from qpat_fem.transport.inflow import diffuse_inflow
-from qpat_fem.transport.rays.launch import Rays
+from qpat_fem.transport.rays.bundles import Rays
 from qpat_fem.transport.rays.uncollided import Beam
 from qpat_fem.transport.scheme import Operator, Radiance, Setting
 

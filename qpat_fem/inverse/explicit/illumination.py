@@ -1,12 +1,13 @@
 """The clear fluence φ0: a source's light, at an intensity of 1, if nothing were absorbed."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.inverse.explicit.outline import NO_FACE, OUTSIDE, SHADOWED, Outline
 from qpat_fem.inverse.explicit.sites import Sites
@@ -19,7 +20,9 @@ from qpat_fem.model.sources import (
     unit,
 )
 from qpat_fem.transport import sampling
-from qpat_fem.transport.rays.launch import inward_normal, launch, nearest_boundary_point
+from qpat_fem.transport.placement import misplacement
+from qpat_fem.transport.rays.launch import launch
+from qpat_fem.transport.rays.point import seat
 
 # Samples of a site across which the light varies, by dimension, and the most that are held at once.
 _DENSE = {2: 377, 3: 987}
@@ -57,12 +60,17 @@ class Illumination(ABC):
         wavelengths: int,
     ) -> None:
         domain, self.sites, self._outline = sites.domain, sites, outline
-        energy = total(domain.comm, launch(domain, source, 1, clear=True).energies.sum())
+        mirrors = domain.boundary_faces(())
+        emission = launch(domain, source, 1, clear=True, mirrors=mirrors)
+        rays = emission.rays(emission.bundles)[0]
+        energy = total(domain.comm, rays.energies.sum())
         if not energy > 0:
             raise InputError(
                 f"no light of a {type(source).__name__} enters the tissue. Check that its "
                 "direction points inwards and that its profile lies on its boundary."
             )
+        for doubt in misplacement(domain, source, mirrors, rays.points):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
         self.intensities = source.intensities(wavelengths, energy)
         with collectively(domain.comm):
             self.fluence, self.unevenness, self.path, self.path_variance = self._averages()
@@ -152,8 +160,8 @@ class Point(Pencil):
         self, outline: Outline, sites: Sites, source: PointSource, wavelengths: int
     ) -> None:
         self._source = source
-        _, self.position, self._normals = nearest_boundary_point(sites.domain, source)
-        self._inward = inward_normal(sites.domain, self.position)
+        place = seat(sites.domain, source, sites.domain.boundary_faces(()))
+        self.position, self._normals, self._inward = place.point, place.normals, place.inward
         super().__init__(outline, sites, source, wavelengths)
 
     def arrival(self, points: Floats) -> Arrival:

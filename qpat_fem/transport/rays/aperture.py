@@ -7,7 +7,9 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, point_text
 from qpat_fem.model.beams import BeamSource
+from qpat_fem.model.domain import Domain
 from qpat_fem.transport import fresnel, sampling
+from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
 
 # Rays that find out how many faces the beam lights, and the fewest that any beam gets.
@@ -27,11 +29,13 @@ class Arrival:
     """All ranks' rays of one unit of emitted energy, just inside the tissue.
 
     Attributes:
+        bundles: each ray's.
         faces: of the WholeSurface, where each ray enters.
         points, directions: (rays, dim).
         missed, reflected: the energy that passes the tissue by, and that its surface turns away.
     """
 
+    bundles: Ints
     faces: Ints
     points: Floats
     directions: Floats
@@ -40,45 +44,91 @@ class Arrival:
     reflected: float
 
 
-def arrive(
-    surface: WholeSurface, mirrors: Bools, beam: BeamSource, index: float, *, clear: bool
-) -> Arrival:
-    """Follow a beam to a tissue of this refractive index. Every rank does all of it.
+class Approach:
+    """A beam's way to a tissue of this refractive index. Every rank follows all its rays.
 
     Rays that meet one of the surface's ``mirrors`` from outside count as having missed.
     """
-    faces = _hits(surface, mirrors, beam, _PILOT)[0]
-    shares = np.bincount(faces, minlength=1) / _PILOT
-    # (Σ shares)² / Σ shares² is the number of faces that are lit in effect.
-    wanted = _PER_FACE * shares.sum() / (shares @ shares + 1e-300)
-    count = int(np.clip(wanted * (_DENSER_IF_CLEAR if clear else 1), _PILOT, _MOST_RAYS))
-    faces, points, directions = _hits(surface, mirrors, beam, count)
-    directions, entering = fresnel.refract(directions, surface.normals[faces], index)
-    missed, reflected = 1 - len(faces) / count, float((1 - entering).sum() / count)
-    return Arrival(faces, points, directions, entering / count, missed, reflected)
+
+    def __init__(
+        self, domain: Domain, surface: WholeSurface, mirrors: Bools, beam: BeamSource, index: float
+    ) -> None:
+        self._domain, self._surface, self._mirrors = domain, surface, mirrors
+        self._beam, self._index = beam, index
+        self._latest: tuple[Bundles, Arrival] | None = None
+
+    def emission(self, *, clear: bool) -> Emission:
+        """The beam as one bundle, with rays enough for the faces that it lights."""
+        variables = len(_variables(self._beam, self._domain.dim))
+        faces = self.arrival(Bundles.of(np.array([_PILOT]), np.ones(1), variables)).faces
+        shares = np.bincount(faces, minlength=len(self._surface.areas)) / _PILOT
+        per_face = _PER_FACE * (_DENSER_IF_CLEAR if clear else 1)
+        # (Σ shares)² / Σ shares² is the number of faces that are lit in effect.
+        wanted = per_face * shares.sum() / (shares @ shares + 1e-300)
+        count = int(np.clip(wanted, _PILOT, _MOST_RAYS))
+        area = shares @ self._surface.areas / (shares.sum() + 1e-300)
+        bundle = Bundles.of(np.array([count]), np.array([area * wanted / count]), variables)
+        return Emission(bundle, lambda x: self.admitted(self.arrival(x), 1), per_face)
+
+    def arrival(self, bundles: Bundles) -> Arrival:
+        """Follow the rays of some bundles."""
+        if self._latest is not None and self._latest[0] is bundles:
+            return self._latest[1]
+        surface, beam = self._surface, self._beam
+        rows, uniform, shares = bundles.samples(np.ones(len(bundles), bool))
+        starts, directions = _emitted(beam, self._domain.dim, uniform)
+        faces, distances = surface.first_hits(starts, directions)
+        leaving = np.einsum("ij,ij->i", directions, surface.normals[faces]) >= 0
+        if shares @ (leaving & (faces >= 0)) > _BURIED:
+            raise InputError(
+                f"the aperture of the beam at {point_text(beam.position)} lies in the tissue, "
+                "wholly or in part. Move it outside, and check the unit of its position."
+            )
+        hit = (faces >= 0) & ~leaving & ~self._mirrors[faces]
+        faces, points = faces[hit], starts[hit] + distances[hit, None] * directions[hit]
+        directions, entering = fresnel.refract(directions[hit], surface.normals[faces], self._index)
+        missed, reflected = float(shares[~hit].sum()), float(shares[hit] @ (1 - entering))
+        energies = shares[hit] * entering
+        arrival = Arrival(rows[hit], faces, points, directions, energies, missed, reflected)
+        self._latest = bundles, arrival
+        return arrival
+
+    def admitted(self, arrival: Arrival, stride: int) -> tuple[Rays, Ints]:
+        """This rank's rays, or every so many of them with the energy of all, and their bundles.
+
+        A folded domain takes the mirror images of those that enter the other half, and half the
+        energy.
+        """
+        domain, surface = self._domain, self._surface
+        rows = surface.rows[arrival.faces]
+        taken = np.arange(len(rows)) % stride == 0
+        own = taken & (rows >= 0) & (arrival.energies > 0)
+        scale = arrival.energies.sum() / (arrival.energies[taken].sum() + 1e-300)
+        signs = np.ones((own.sum(), domain.dim))
+        signs[surface.reflected[arrival.faces[own]], -1] = -1
+        rays = Rays(
+            domain.cells.surface.cells[rows[own]],
+            signs * arrival.points[own],
+            signs * arrival.directions[own],
+            scale * arrival.energies[own] / (2 if surface.reflected.any() else 1),
+        )
+        return rays, arrival.bundles[own]
 
 
 def emit(beam: BeamSource, dim: int, count: int) -> tuple[Floats, Floats]:
-    """Starts and directions of rays, spread evenly over just those variables that the beam has."""
+    """Starts and directions of rays that are spread evenly over a beam."""
+    variables = len(_variables(beam, dim))
+    return _emitted(beam, dim, sampling.spread(count, variables)[:, :variables])
+
+
+def _variables(beam: BeamSource, dim: int) -> Ints:
+    """Which of the coordinates of direction and position vary within a beam."""
     opening, diverges = beam.aperture, bool(beam.divergence or beam.numerical_aperture)
     sides = [opening.diameter or opening.width, opening.diameter or opening.height][: dim - 1]
-    varying = np.flatnonzero([diverges] * (dim - 1) + sides)
-    uniform = np.full((count, 2 * dim - 2), 0.5)
-    uniform[:, varying] = sampling.spread(count, len(varying))[:, : len(varying)]
-    return beam.rays(uniform)
+    return np.flatnonzero([diverges] * (dim - 1) + sides)
 
 
-def _hits(
-    surface: WholeSurface, mirrors: Bools, beam: BeamSource, count: int
-) -> tuple[Ints, Floats, Floats]:
-    """The faces, points and directions of those of ``count`` rays that meet the tissue."""
-    starts, directions = emit(beam, surface.normals.shape[1], count)
-    faces, distances = surface.first_hits(starts, directions)
-    leaving = np.einsum("ij,ij->i", directions, surface.normals[faces]) >= 0
-    if np.mean(leaving & (faces >= 0)) > _BURIED:
-        raise InputError(
-            f"the aperture of the beam at {point_text(beam.position)} lies in the tissue, wholly "
-            "or in part. Move it outside, and check the unit of its position."
-        )
-    hit = (faces >= 0) & ~leaving & ~mirrors[faces]
-    return faces[hit], starts[hit] + distances[hit, None] * directions[hit], directions[hit]
+def _emitted(beam: BeamSource, dim: int, uniform: Floats) -> tuple[Floats, Floats]:
+    coordinates = np.full((len(uniform), 2 * dim - 2), 0.5)
+    coordinates[:, _variables(beam, dim)] = uniform
+    return beam.rays(coordinates)

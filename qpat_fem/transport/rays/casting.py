@@ -4,6 +4,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
+from qpat_fem.base.parallel import total
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.mesh_arrays import bisect
 
@@ -35,7 +36,12 @@ class WholeSurface:
         self.reflected: Bools = (np.arange(len(order)) >= len(order) // 2) & folded
         self.corners[self.reflected, :, -1] *= -1
         self.normals[self.reflected, -1] *= -1
+        self._comm = comm
         self._slack = 1e-9 * float(np.linalg.norm(domain.high - domain.low))
+
+    def gathered(self, chosen: Bools) -> Bools:
+        """Which faces their ranks have chosen, each among the rows of its Surface."""
+        return total(self._comm, np.append(chosen, False)[self.rows].astype(int)) > 0
 
     def first_hits(self, points: Floats, directions: Floats) -> tuple[Ints, Floats]:
         """The face that each ray meets first, from either side, and how far away; -1 if none."""

@@ -10,8 +10,7 @@ from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import offset, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.transport import fresnel
-from qpat_fem.transport.rays.launch import Rays
-from qpat_fem.transport.walls import Walls
+from qpat_fem.transport.rays.bundles import Rays
 
 # A ray ends at this optical depth, in which reflection losses count, or after so many reflections.
 _DEEPEST = 16.0
@@ -22,12 +21,36 @@ type _Front = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
+class Geometry:
+    """What steers rays: the cells, the local boundary faces that are mirrors, and the index."""
+
+    cells: Cells
+    mirrors: Bools
+    index: float
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings(Geometry):
+    """A Geometry with what decides how dense rays must be.
+
+    Attributes:
+        scattering: each cell's reduced scattering, at the wavelength where it is least.
+        clear: the cells in which that is too weak to even out the rays' pattern.
+    """
+
+    scattering: Floats
+    clear: Bools
+
+
+@dataclass(frozen=True, eq=False)
 class Tracks:
     """The straight pieces of rays on this rank, each a run of segments through single cells.
 
     Attributes:
         points, directions: where each track starts, and where it goes.
         energies: its energy if nothing were absorbed or scattered before it.
+        depths: the optical depth of its start, with the losses by reflection.
+        origins: its ray's place among the rays of all ranks.
         exits: the boundary face on which it ends, or -1.
         lost: the share of the light at its end that leaves there.
         trapped: the part of that share that is given up after too many reflections.
@@ -40,6 +63,8 @@ class Tracks:
     points: Floats
     directions: Floats
     energies: Floats
+    depths: Floats
+    origins: Ints
     exits: Ints
     lost: Floats
     trapped: Floats
@@ -50,8 +75,11 @@ class Tracks:
     parents: Ints
 
 
-def trace(cells: Cells, walls: Walls, rays: Rays, least_attenuation: Floats) -> Tracks:
+def trace(
+    geometry: Geometry, rays: Rays, least_attenuation: Floats, deepest: float = _DEEPEST
+) -> Tracks:
     """Trace rays as far as they matter when the attenuation is ``least_attenuation`` or more."""
+    cells, mirrors = geometry.cells, geometry.mirrors
     comm, surface = cells.comm, cells.surface
     surface_row = np.zeros(cells.neighbours.shape, int)
     surface_row[surface.cells, surface.faces] = np.arange(len(surface))
@@ -62,6 +90,7 @@ def trace(cells: Cells, walls: Walls, rays: Rays, least_attenuation: Floats) -> 
         "directions": rays.directions,
         "energies": rays.energies,
         "depths": np.zeros(count),
+        "origins": offset(comm, count) + np.arange(count),
         "reflections": np.zeros(count, int),
         "parents": np.full(count, -1),
     }
@@ -78,6 +107,7 @@ def trace(cells: Cells, walls: Walls, rays: Rays, least_attenuation: Floats) -> 
             cells.centres,
             cells.neighbours,
             least_attenuation,
+            deepest,
         )
         numbers = numbered + offset(comm, count) + np.arange(count)
         numbered += int(total(comm, count))
@@ -90,14 +120,14 @@ def trace(cells: Cells, walls: Walls, rays: Rays, least_attenuation: Floats) -> 
         hit = np.flatnonzero(beyond < 0)
         faces = surface_row[last[hit], exits[hit]]
         cosines = np.einsum("ij,ij->i", front["directions"][hit], surface.normals[faces])
-        kept[hit] = np.where(walls.mirrors[faces], 1, fresnel.reflectance(cosines, walls.index))
+        kept[hit] = np.where(mirrors[faces], 1, fresnel.reflectance(cosines, geometry.index))
         onward["directions"][hit] = fresnel.mirror(front["directions"][hit], surface.normals[faces])
         onward["reflections"] = front["reflections"] + (beyond < 0)
         trapped = kept * (onward["reflections"] > _MOST_REFLECTIONS)
         kept -= trapped
         onward["energies"] = front["energies"] * kept
         onward["depths"] = depths - np.log(np.maximum(kept, 1e-300))
-        own = (front[name] for name in ("points", "directions", "energies"))
+        own = (front[name] for name in ("points", "directions", "energies", "depths", "origins"))
         exits = np.where(beyond < 0, surface_row[last, exits], -1)
         rounds.append((*own, exits, 1 - kept, trapped, counts, visited, ends, numbers))
 
@@ -132,6 +162,7 @@ def _walk(
     centres: Floats,
     neighbours: Ints,
     attenuation: Floats,
+    deepest: float,
 ) -> tuple[Ints, Ints, Floats, Ints, Ints, Floats, Floats]:
     """Walk each ray until it leaves the local cells or fades.
 
@@ -145,7 +176,7 @@ def _walk(
     for ray in range(rays):
         cell, distance = first[ray], 0.0
         for _ in range(2 * count + 8):
-            if depths[ray] > _DEEPEST:
+            if depths[ray] > deepest:
                 break
             nearest, way_out = np.inf, -1
             for face in range(nodes):

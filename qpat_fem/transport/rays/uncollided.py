@@ -17,8 +17,8 @@ from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.base.errors import AccuracyWarning
 from qpat_fem.base.lanes import Size, item, load, sized, store
 from qpat_fem.base.parallel import anywhere, total
-from qpat_fem.transport.rays.launch import Rays
-from qpat_fem.transport.rays.tracing import Tracks, trace
+from qpat_fem.transport.rays.bundles import Rays
+from qpat_fem.transport.rays.tracing import Geometry, Tracks, trace
 from qpat_fem.transport.scheme import Setting
 
 # Rays are traced as far as they would matter at this share of the attenuation.
@@ -38,7 +38,8 @@ class Beam:
         setting, cells = self._setting, self._setting.domain.cells
         if anywhere(cells.comm, attenuation < self._least):
             self._least = np.minimum(self._least, _MARGIN * attenuation)
-            tracks = trace(cells, setting.walls, self._rays, self._least)
+            geometry = Geometry(cells, setting.walls.mirrors, setting.walls.index)
+            tracks = trace(geometry, self._rays, self._least)
             # Parallel rays share their harmonics, which then multiply the fluence afterwards.
             if len(tracks.directions) and np.ptp(tracks.directions, axis=0).max() < 1e-13:
                 common = setting.scattering.modes(tracks.directions[:1])[0]
