@@ -186,7 +186,7 @@ def leaks(_: Path) -> Rows:
         held = measure("memory.growth", ranks=count, kind=kind, repeats=repeats)
         yield (
             f"memory over {repeats:,} {kind} on {count} rank(s)",
-            f"{held['early']:.0f} MB after a tenth, {held['late'] / held['early'] - 1:+.1%} by the end",
+            f"{held['early']:.0f} MB after a tenth, then {held['late'] / held['early'] - 1:+.1%}",
         )
 
 

@@ -12,7 +12,7 @@ r² / 2, so that a few places where the model is wrong cannot pull the whole fit
 import numpy as np
 from scipy import special
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.inverse.measurement import Measurement
@@ -59,48 +59,34 @@ class Noise(Link):
     def __init__(
         self, measurement: Measurement, start: Vector, kind: str, noise: float, floor: float | None
     ) -> None:
-        space, comm, counts = measurement.instrument.output, measurement.comm, measurement.counts
+        space, comm, data = measurement.instrument.output, measurement.comm, measurement.values
         self.inputs, self.output = (space,), Space("residual", space.rows, space.before)
-        self.data, expected = space.vector(data := measurement.values), space.values(start)
-        floors = _estimated_floors(measurement) if floor is None else np.full(data.shape[:2], floor)
-        absolute = np.hypot(floors[:, :, None] / np.sqrt(counts), measurement.deviations)
-        if floor is None:
-            # Neighbours are rounded alike, so this error is taken at its worst and not averaged.
-            absolute = np.hypot(absolute, measurement.steps[:, :, None] / 2)
+        self.data, self.threshold = space.vector(data), np.inf
+        self._comm, self._counts, self._plain = comm, measurement.counts, kind == "l2"
+        expected, absolute = space.values(start), _absolute_noise(measurement, floor)
         self.used = measurement.measured & (expected > 0) & (data >= -_IMPOSSIBLE * absolute)
         self.count = int(total(comm, self.used.sum()))
         peaks = np.array([[largest(comm, image) for image in row] for row in data])[:, :, None]
+
         # The model errs alike everywhere, so a small bin must not outweigh a large one by it.
-        usual = np.divide(*total(comm, [counts[self.used].sum() + 1e-9, self.used.sum() + 1e-9]))
-        relative = np.hypot(noise, MODEL_ERROR * np.sqrt(usual)) / np.sqrt(counts)
-        self._comm, self._counts, self.threshold = comm, counts, np.inf
+        usual = max(total(comm, self._counts[self.used].sum()) / max(self.count, 1), 1)
+        self._relative = np.hypot(noise, MODEL_ERROR * np.sqrt(usual)) / np.sqrt(self._counts)
         unresolved = np.hypot(_DARKEST * peaks, _NEGLIGIBLE * expected * (data == 0))
-        absolute = np.hypot(absolute, relative * unresolved)
-        positive = self.used & (data > 0)
-        stated = np.hypot(
-            np.hypot(noise, MODEL_ERROR), measurement.deviations[positive] / data[positive]
-        )
-        logarithms, count = total(comm, [np.log(stated).sum(), len(stated)])
-        self.stated = float(np.exp(logarithms / max(count, 1)))
-        self._plain = kind == "l2"
+        self._floor = np.hypot(absolute, self._relative * unresolved)
         if self._plain:
-            volumes = np.where(self.used, measurement.volumes, 0)
-            variances = (relative * data) ** 2 + absolute**2
-            variance = total(comm, np.vdot(volumes, variances)) / max(self.count, 1)
-            self._relative, self._floor = (
-                0 * data,
-                np.sqrt(variance / np.where(self.used, volumes, 1)),
-            )
-            self._target = self._transform(data)
-        else:
-            self._relative, self._floor = relative, absolute
-            # T is concave, so noise lowers the mean of T(data) by half its second derivative.
-            bias = noise**2 / counts * data / (2 * self._deviation(data))
-            self._target = self._transform(data) + bias
+            self._level(measurement.volumes)
         deviations = self._deviation(data)
+        # T is concave, so noise lowers the mean of T(data) by half its second derivative.
+        bias = 0 if self._plain else noise**2 / self._counts * data / (2 * deviations)
+        self._target = self._transform(data) + bias
+
         sizes = np.hypot(data, deviations)
-        sums = [np.log(x[self.used]).sum() for x in (sizes / peaks, deviations / sizes)]
-        self.dimness, self.precision = np.exp(total(comm, sums) / max(self.count, 1))
+        self.dimness, self.precision = (
+            self._typical(sizes / peaks),
+            self._typical(deviations / sizes),
+        )
+        shares = np.nan_to_num(ratio(measurement.deviations, data))
+        self.stated = self._typical(np.hypot(np.hypot(noise, MODEL_ERROR), shares))
 
     def at(self, prediction: Vector) -> Tangent:
         weights = self.weights(prediction)
@@ -131,6 +117,18 @@ class Noise(Link):
         softened, plain = total(self._comm, squares)
         return threshold if softened < (1 - _OUTLYING) * plain else np.inf
 
+    def _level(self, volumes: Floats) -> None:
+        """Weigh each datum by its volume alone, with the mean variance as the unit."""
+        variances = self.used * self._deviation(self.data.values) ** 2
+        mean = total(self._comm, np.vdot(volumes, variances)) / max(self.count, 1)
+        self._relative, self._floor = 0 * variances, np.sqrt(mean / np.where(self.used, volumes, 1))
+
+    def _typical(self, values: Floats) -> float:
+        """The geometric mean over the data that count."""
+        return float(
+            np.exp(total(self._comm, np.log(values[self.used]).sum()) / max(self.count, 1))
+        )
+
     def _limits(self, threshold: float) -> Floats:
         """Each datum's threshold. Unlike noise, a model's error does not average out in a bin."""
         return np.maximum(threshold * np.sqrt(self._counts), _HUBER)
@@ -153,6 +151,16 @@ class Noise(Link):
         if self._plain:
             return values / self._floor
         return np.arcsinh(self._relative * values / self._floor) / self._relative
+
+
+def _absolute_noise(measurement: Measurement, floor: float | None) -> Floats:
+    """Each datum's standard deviation where there is no signal."""
+    if floor is not None:
+        return np.hypot(floor / np.sqrt(measurement.counts), measurement.deviations)
+    estimated = _estimated_floors(measurement)[:, :, None] / np.sqrt(measurement.counts)
+    # Neighbours are rounded alike, so that error is taken at its worst and not averaged.
+    rounding = measurement.steps[:, :, None] / 2
+    return np.sqrt(estimated**2 + rounding**2 + measurement.deviations**2)
 
 
 def _estimated_floors(measurement: Measurement) -> Floats:

@@ -1,4 +1,4 @@
-"""Whether the mesh resolves the decay of the light."""
+"""Whether the mesh resolves the body's outline and the decay of the light."""
 
 import warnings
 
@@ -13,6 +13,8 @@ from qpat_fem.model.tissue import Tissue
 
 #: Cell widths, in lengths over which the fluence falls by e, up to which errors stay near 1%.
 THICKEST = 0.75
+# A body with right angles only lies in at most so many planes by design: a 3D cross needs 12.
+_MOST_PLANES = 16
 
 
 def decay_rates(dim: int, absorption: Floats, reduced_scattering: Floats) -> Floats:
@@ -38,7 +40,8 @@ def is_clear(domain: Domain, tissue: Tissue) -> bool:
 def warn_if_coarse(
     domain: Domain, absorption: Floats, scattering: Floats, phase: Phase, fluence: Floats
 ) -> None:
-    """Warn if much of the tissue has thick cells or negative fluence."""
+    """Warn of a stepped outline, and of thick cells or negative fluence in much of the tissue."""
+    warn_if_stepped(domain)
     volumes = imaged_volumes(domain)
     means = fluence.mean(axis=3)
     thick = decay_thickness(domain, absorption, scattering, phase) > THICKEST
@@ -53,6 +56,22 @@ def warn_if_coarse(
             "negative fluence. Refine the mesh: `refine = 1` under [mesh], or Domain.refined().",
             AccuracyWarning,
             stacklevel=4,
+        )
+
+
+def warn_if_stepped(domain: Domain) -> None:
+    """Warn of an outline that is a staircase of pixels, which no refinement mends."""
+    surface = domain.cells.surface
+    offsets = np.einsum("fx,fx->f", surface.corners[:, 0] - domain.low, surface.normals)
+    planes = np.column_stack([surface.normals, offsets / np.linalg.norm(domain.high - domain.low)])
+    planes = np.unique(np.vstack(domain.comm.allgather(np.unique(planes.round(5), axis=0))), axis=0)
+    if len(planes) > _MOST_PLANES and len(np.unique(planes[:, :-1], axis=0)) <= 2 * domain.dim:
+        warnings.warn(
+            "the body's outline is a staircase. If it stands for a curved surface, then too much "
+            "light leaves it and the rest is reflected wrongly, however small the steps are: "
+            "a disk absorbs 17% too little. Mesh a label image with cell_size.",
+            AccuracyWarning,
+            stacklevel=5,
         )
 
 

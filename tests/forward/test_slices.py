@@ -141,6 +141,9 @@ def test_a_smoothly_meshed_disk_of_labels_absorbs_as_the_circle_does(tmp_path):
     [energy] = qp.Experiment(domain, [qp.CollimatedSource("all", (1, 0))]).simulate(medium).energy
     print(f"disk of labels: {energy['absorbed']:.4f}")
     assert energy["absorbed"] == pytest.approx(0.272, rel=0.01)
+    stepped = qp.read_domain(tmp_path / "labels.npy", length_unit="mm", spacing=0.5)
+    with pytest.warns(qp.AccuracyWarning, match="staircase"):
+        qp.Experiment(stepped, [qp.DiffuseSource("all")], ordinates=4).simulate(medium)
 
 
 @pytest.mark.parametrize("outside", [0, np.nan])
