@@ -1,6 +1,6 @@
 """The sources of one image on the light's mesh, with their strengths at each wavelength."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +29,9 @@ LOSSES = ("emitted", "missed", "reflected")
 _ROUGH_STRIDE = 8
 # The most segments, at 12 bytes each, for which a diffuse source leaves the ordinates.
 _MOST_SEGMENTS = 5e7
+# Light that enters a clear part of a scattering body gets the dense rays of a clear one, if they
+# take seconds at most, or, at so many to a cell, about as long as the scattered light.
+_CHEAP_RAYS, _CHEAP_PER_CELL = 200_000, 10
 # A cell is clear if a body made of it would be this many transport mean free paths wide at most.
 _CLEAR_DEPTH = 2
 # A cell with this many times too few rays errs by about 5% of its unscattered light.
@@ -55,7 +58,7 @@ class Illumination:
     ) -> None:
         self._mesh, self._wavelengths = mesh, wavelengths
         self._around = _surroundings(mesh, mirrors, tissue)
-        self._adapted = False
+        self._clear, self._adapted = clear, False
         self._trials: list[tuple[Trial, bool]] = []
         self._on_surface: list[tuple[Source, DiffuseSource | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
@@ -64,16 +67,18 @@ class Illumination:
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         for source in sources:
             if not isinstance(source, BeamSource):
-                self._on_surface.append((source, self._enter(source, tissue, clear)))
+                self._on_surface.append((source, self._enter(source, tissue)))
         if beams := [source for source in sources if isinstance(source, BeamSource)]:
-            self._follow(beams, clear)
+            self._follow(beams)
 
     def suits(self, tissue: Tissue) -> bool:
         """Whether a tissue with other coefficients would get the same rays."""
         old, new = self._around, _surroundings(self._mesh, self._around.mirrors, tissue)
         if not anywhere(old.cells.comm, new.scattering != old.scattering):
             return True
-        return not self._adapted and all(x.shows_ray_effects(new) == y for x, y in self._trials)
+        if self._adapted or anywhere(old.cells.comm, new.clear != old.clear):
+            return False
+        return all(x.shows_ray_effects(new) == y for x, y in self._trials)
 
     def lamps(self, setting: Setting, *, rough: bool) -> list[tuple[Lamp, Floats]]:
         """Each part of the light for these ordinates, with its intensity at each wavelength."""
@@ -91,7 +96,7 @@ class Illumination:
             lamps.append((lamp, source.intensities(self._wavelengths, energy)))
         return lamps
 
-    def _enter(self, source: Source, tissue: Tissue, clear: bool) -> DiffuseSource | Rays:
+    def _enter(self, source: Source, tissue: Tissue) -> DiffuseSource | Rays:
         """The rays of a source on the surface, or the source itself if ordinates can carry it."""
         domain, around = self._mesh.domain, self._around
 
@@ -101,7 +106,7 @@ class Illumination:
 
         # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
         if not isinstance(source, DiffuseSource) or (source.refracted and around.index != 1):
-            rays = self._split(emission(clear), MOST_ADDED).rays
+            rays = self._split(self._suitable(emission), MOST_ADDED).rays
             self.doubts += misplacement(domain, source, around.mirrors, rays.points)
             return rays
         trial = Trial(domain, source, around)
@@ -110,7 +115,7 @@ class Illumination:
         if not self._trials[-1][1]:
             return source
         segments = trial.segments_per_ray(around, around.scattering + tissue.optics()[0].min(0))
-        for emitted in map(emission, (clear, False)):
+        for emitted in (self._suitable(emission), emission(False)):
             spare = int(_MOST_SEGMENTS / segments - emitted.bundles.counts.sum())
             if spare >= 0:
                 return self._split(emitted, min(spare, MOST_ADDED)).rays
@@ -119,6 +124,17 @@ class Illumination:
             "rays. The ordinates may paint it in spots there: compare with more of them."
         )
         return source
+
+    def _suitable(self, emission: Callable[[bool], Emission]) -> Emission:
+        """The emission for a clear medium or that for a scattering one."""
+        around, usual = self._around, emission(self._clear)
+        if self._clear or not anywhere(around.cells.comm, around.clear):
+            return usual
+        if not anywhere(around.cells.comm, around.clear[usual.rays(usual.bundles)[0].cells]):
+            return usual
+        dense = emission(True)
+        cheap = max(_CHEAP_RAYS, _CHEAP_PER_CELL * self._mesh.domain.cell_count)
+        return dense if dense.bundles.counts.sum() <= cheap else usual
 
     def _split(self, emission: Emission, budget: int) -> Split:
         found = split(emission, self._around, budget)
@@ -130,14 +146,14 @@ class Illumination:
             )
         return found
 
-    def _follow(self, beams: list[BeamSource], clear: bool) -> None:
+    def _follow(self, beams: list[BeamSource]) -> None:
         domain, body, astray = self._mesh.domain, self._mesh.body, []
         surface = WholeSurface(domain, folded=self._mesh.folded)
         blocked = surface.gathered(self._around.mirrors)
         for beam in beams:
             energies = beam.intensities(self._wavelengths, 1.0)
             approach = Approach(domain, surface, blocked, beam, self._around.index)
-            found = self._split(approach.emission(clear=clear), MOST_ADDED // len(beams))
+            found = self._split(self._suitable(approach.emission), MOST_ADDED // len(beams))
             arrival = approach.arrival(found.bundles)
             self.losses += np.outer(energies, [1, arrival.missed, arrival.reflected])
             if arrival.energies.any():

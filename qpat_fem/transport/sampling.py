@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.model.cells import Surface
 from qpat_fem.model.sources import Profile, Spot, brightness
 
@@ -30,11 +30,11 @@ def widths(corners: Floats) -> Floats:
     return areas(corners) if corners.shape[2] == 2 else np.sqrt(2 * areas(corners))
 
 
-def under_spot(corners: Floats, spot: Spot, axis: Floats | None) -> Bools:
-    """Which faces a spot may reach."""
+def clearance(corners: Floats, spot: Spot, axis: Floats | None) -> Floats:
+    """A lower bound on each face's distance from a spot's centre."""
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    return spot.distances(centres, axis) - radii <= spot.reach
+    return spot.distances(centres, axis) - radii
 
 
 def parts_under_spot(corners: Floats, spot: Spot) -> tuple[Ints, Floats]:
@@ -44,7 +44,7 @@ def parts_under_spot(corners: Floats, spot: Spot) -> tuple[Ints, Floats]:
     halves = [(nodes + node) / 2 for node in nodes] + [(1 - nodes) / 2] * (dim - 2)
     faces = np.arange(len(corners))
     while True:
-        near = under_spot(corners, spot, None)
+        near = clearance(corners, spot, None) <= spot.reach
         faces, corners = faces[near], corners[near]
         wide = widths(corners) > _PART_OF_SPOT * spot.width * (1 + 1e-6)
         if not wide.any():
@@ -60,7 +60,7 @@ def divisions(
     if not isinstance(profile, Spot):
         return faces, np.full(len(faces), fewest)
     dim = surface.normals.shape[1]
-    faces = faces[under_spot(surface.corners[faces], profile, axis)]
+    faces = faces[clearance(surface.corners[faces], profile, axis) <= profile.reach]
     needed = np.ceil(_ACROSS_SPOT[dim] * widths(surface.corners[faces]) / profile.width - 1e-3)
     return faces, np.clip(needed, fewest, _MOST_DIVISIONS[dim]).astype(int)
 

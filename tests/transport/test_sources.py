@@ -1,5 +1,7 @@
 """Uncollided light against closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from cases import imbalance, rough_domain
@@ -9,6 +11,7 @@ from qpat_fem.model.fields import cell_values
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
 CLEAR = qp.Medium(absorption=0.7, scattering=0)
+TURBID = qp.Medium(absorption=0.1, scattering=5)
 
 
 def fluence(domain, source, medium=CLEAR, **options):
@@ -128,3 +131,52 @@ def test_sources_fired_together_add_up():
 def test_sources_that_cannot_shine_are_refused(source, message):
     with pytest.raises(qp.InputError, match=message):
         qp.Experiment(rough_domain(2, 4), [source]).simulate(CLEAR)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        qp.CollimatedSource("xmin", [1, 0], profile=qp.Spot([0, 1.06], 0.025)),
+        qp.CollimatedSource("xmin", profile=qp.Spot([-0.2, 0.5], 0.1)),
+        qp.CollimatedSource("xmin", profile=qp.Spot([0, 1.09], 0.2, "tophat")),
+        qp.ConeSource("xmin", [1, 0], 20, profile=qp.Spot([0.2, 0], 0.1)),
+        qp.DiffuseSource("all", profile=qp.Spot([0.5, 1], 0.4)),
+        qp.PointSource([0.5, 0.02]),
+        qp.PointSource([1.02, 0.3]),
+    ],
+)
+def test_a_misplaced_source_draws_a_warning(source):
+    with pytest.warns(qp.AccuracyWarning, match="the spot at .* misses|the point .* is moved"):
+        qp.Experiment(rough_domain(2, 4), [source], mirrors="ymax").simulate(TURBID)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_point_on_a_curve_and_a_spot_on_a_mirror_s_edge_are_in_place():
+    disk = qp.read_domain(Path(__file__).parents[2] / "meshes" / "disk.msh", length_unit="cm")
+    points = [qp.PointSource([np.cos(x), np.sin(x)]) for x in (0.3, 1.0, 4.0)]
+    qp.Experiment(disk, points, ordinates=4).simulate(TURBID)
+    spot = qp.DiffuseSource("all", profile=qp.Spot([0, 1], 0.1))
+    qp.Experiment(rough_domain(2, 4), [spot], mirrors="ymax").simulate(TURBID)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda share: qp.DiffuseSource("all", intensity=1),
+        lambda share: qp.CollimatedSource("all", intensity=1),
+        lambda share: qp.ConeSource("all", [1, 0], 60, intensity=1),
+        lambda share: qp.PointSource([0, 1], energy=share),
+    ],
+)
+def test_light_does_not_enter_through_a_mirror(source):
+    """Half a body with a mirror holds the light of the whole."""
+    whole, half = (qp.Domain.box([2, n], [16, 8 * n], length_unit="cm") for n in (2, 1))
+    expected = qp.Experiment(whole, [source(1)]).simulate(TURBID).fluence[0][0]
+    found = qp.Experiment(half, [source(0.5)], mirrors="ymax").simulate(TURBID).fluence[0][0]
+    expected = qp.to_image(whole, expected, [8, 8]).values[:, :4]
+    assert qp.to_image(half, found, [8, 4]).values == pytest.approx(expected, rel=0.02)
+
+
+def test_a_point_on_a_mirror_is_refused():
+    with pytest.raises(qp.InputError, match="lies on a mirror"):
+        fluence(rough_domain(2, 4), qp.PointSource([0.4, 1]), mirrors="ymax")

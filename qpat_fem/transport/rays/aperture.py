@@ -11,6 +11,7 @@ from qpat_fem.model.domain import Domain
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
+from qpat_fem.transport.rays.launch import fan
 
 # Rays that find out how many faces the beam lights, and the fewest that any beam gets.
 _PILOT = 4096
@@ -57,7 +58,7 @@ class Approach:
         self._beam, self._index = beam, index
         self._latest: tuple[Bundles, Arrival] | None = None
 
-    def emission(self, *, clear: bool) -> Emission:
+    def emission(self, clear: bool) -> Emission:
         """The beam as one bundle, with rays enough for the faces that it lights."""
         variables = len(_variables(self._beam, self._domain.dim))
         faces = self.arrival(Bundles.of(np.array([_PILOT]), np.ones(1), variables)).faces
@@ -66,8 +67,14 @@ class Approach:
         # (Σ shares)² / Σ shares² is the number of faces that are lit in effect.
         wanted = per_face * shares.sum() / (shares @ shares + 1e-300)
         count = int(np.clip(wanted, _PILOT, _MOST_RAYS))
-        area = shares @ self._surface.areas / (shares.sum() + 1e-300)
-        bundle = Bundles.of(np.array([count]), np.array([area * wanted / count]), variables)
+        section = shares @ self._surface.areas / (shares.sum() + 1e-300) * wanted / count
+        if clear and (self._beam.divergence or self._beam.numerical_aperture):
+            # Far from a small lit patch, the light has fanned out like that of a point.
+            dim = self._domain.dim
+            cosines = emit(self._beam, dim, _PILOT)[1] @ self._beam.frame(dim)[0]
+            fanned, typical = fan(self._domain, np.arccos(cosines.min().clip(0, 1)), clear)
+            count, section = int(np.clip(fanned, count, _MOST_RAYS)), max(section, typical)
+        bundle = Bundles.of(np.array([count]), np.array([section]), variables)
         return Emission(bundle, lambda x: self.admitted(self.arrival(x), 1), per_face)
 
     def arrival(self, bundles: Bundles) -> Arrival:

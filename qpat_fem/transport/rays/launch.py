@@ -28,6 +28,8 @@ _PER_FACE = (377, 4181)
 # The segments of one source, at 12 bytes each, and the rays of a point, at about 1 kB each.
 _SEGMENTS = 5e6
 _MOST_POINT_RAYS = 500_000
+# Beyond so many widths from its centre, a spot has under 1% of its peak, and needs few rays.
+_FRINGE, _RAYS_IN_FRINGE = 1.3, 89
 
 
 def launch(
@@ -44,11 +46,8 @@ def launch(
     In a ``clear`` tissue the rays are denser, since little scattering evens out their pattern.
     None enter through the faces that are ``mirrors``. ``folded`` is as for WholeSurface.
     """
-    affordable = _SEGMENTS / domain.cell_count
-    fewest, most = _DENSITY[domain.dim]
-    density = int(np.clip(affordable ** (1 / (domain.dim - 1)), fewest, most if clear else fewest))
     if isinstance(source, PointSource):
-        return _from_point(domain, source, mirrors, density)
+        return _from_point(domain, source, mirrors, clear)
     assert isinstance(source, CollimatedSource | ConeSource | DiffuseSource)
     faces = np.flatnonzero(domain.boundary_faces(source.boundary) & ~mirrors)
     if isinstance(source, DiffuseSource):
@@ -57,9 +56,27 @@ def launch(
         shading = None if source.direction is None else WholeSurface(domain, folded=folded)
         entry = _Entry(domain, index, shading)
     if isinstance(source, CollimatedSource):
-        return _from_beam(domain, source, faces, entry, density)
-    per_face = int(np.clip(4 * affordable, _PER_FACE[0], _PER_FACE[1 if clear else 0]))
-    return _from_cone(domain, source, faces, entry, per_face)
+        return _from_beam(domain, source, faces, entry, _density(domain, clear))
+    return _from_cone(domain, source, faces, entry, clear)
+
+
+def fan(domain: Domain, opening: float, clear: bool) -> tuple[float, float]:
+    """What a point needs to serve typical cells at the far end of the domain.
+
+    Returns the number of rays within this angle of its axis, and those cells' cross-section.
+    """
+    dim, cells = domain.dim, domain.cells
+    moment, volume = total(domain.comm, [cells.widths @ cells.volumes, cells.volumes.sum()])
+    width = float(f"{moment / volume:.6g}")  # Rounded, to be the same on any number of ranks.
+    across = _density(domain, clear) * np.linalg.norm(domain.high - domain.low) / width
+    count = 2 * opening * across if dim == 2 else 2 * (1 - np.cos(opening)) * across**2
+    return float(count), width ** (dim - 1) / (dim - 1)
+
+
+def _density(domain: Domain, clear: bool) -> int:
+    fewest, most = _DENSITY[domain.dim]
+    affordable = (_SEGMENTS / domain.cell_count) ** (1 / (domain.dim - 1))
+    return int(np.clip(affordable, fewest, most if clear else fewest))
 
 
 class _Entry:
@@ -125,7 +142,7 @@ def _from_beam(
 
 
 def _from_cone(
-    domain: Domain, source: ConeSource | DiffuseSource, faces: Ints, entry: _Entry, count: int
+    domain: Domain, source: ConeSource | DiffuseSource, faces: Ints, entry: _Entry, clear: bool
 ) -> Emission:
     """Position and direction follow one low-discrepancy sequence on each face.
 
@@ -137,14 +154,21 @@ def _from_cone(
         axes = np.broadcast_to(unit(source.direction, dim), axes.shape)
         opening = np.radians(source.half_angle)
     faces = faces[(surface.normals * axes).sum(axis=1)[faces] < np.sin(opening)]
-    corners = surface.corners[faces]
+    corners, fringe = surface.corners[faces], np.zeros(len(faces), bool)
     if isinstance(source.profile, Spot):
         with collectively(domain.comm):
             parents, corners = sampling.parts_under_spot(corners, source.profile)
         faces = faces[parents]
+        fringe = sampling.clearance(corners, source.profile, None) > _FRINGE * source.profile.width
     corners, areas = sampling.sorted_corners(corners), sampling.areas(corners)
     frames = np.reshape([sampling.frame(axis) for axis in axes[faces]], (-1, dim, dim))
-    emitters, first = _all_bundles(domain, np.full(len(faces), count), areas, 2 * (dim - 1))
+    per_cell = int(np.clip(4 * _SEGMENTS / domain.cell_count, _PER_FACE[0], _PER_FACE[clear]))
+    # Far from a small source, its light has fanned out like that of a point.
+    fanned, typical = fan(domain, opening, clear) if clear else (0, 0)
+    each = min(fanned, _MOST_POINT_RAYS) / max(total(domain.comm, np.sum(~fringe)), 1)
+    counts = np.where(fringe, _RAYS_IN_FRINGE, max(per_cell, int(each)))
+    sections = np.maximum(surface.areas[faces], typical)
+    emitters, first = _all_bundles(domain, counts, sections, 2 * (dim - 1))
 
     def rays(bundles: Bundles) -> tuple[Rays, Ints]:
         local = bundles.emitters - first
@@ -162,19 +186,14 @@ def _from_cone(
         amounts = radiance * areas[own] * share * shares
         return entry.rays(rows, faces[own], points, directions, amounts)
 
-    return Emission(emitters, rays, count)
+    return Emission(emitters, rays, per_cell)
 
 
-def _from_point(domain: Domain, source: PointSource, mirrors: Bools, density: int) -> Emission:
-    """There are enough rays for a typical cell at the far end of the domain."""
+def _from_point(domain: Domain, source: PointSource, mirrors: Bools, clear: bool) -> Emission:
     dim, cells, place = domain.dim, domain.cells, seat(domain, source, mirrors)
-    moment, volume = total(domain.comm, [cells.widths @ cells.volumes, cells.volumes.sum()])
-    width = float(f"{moment / volume:.6g}")  # Rounded, to be the same on any number of ranks.
-    across = density * np.linalg.norm(domain.high - domain.low) / width
-    wanted = np.pi * across if dim == 2 else 2 * across**2
+    wanted, typical = fan(domain, np.pi / 2, clear)
     count = int(min(wanted, _MOST_POINT_RAYS))
-    section = width ** (dim - 1) / (dim - 1) * wanted / count
-    emitter = Bundles.of(np.array([count]), np.array([section]), dim - 1)
+    emitter = Bundles.of(np.array([count]), np.array([typical * wanted / count]), dim - 1)
 
     def rays(bundles: Bundles) -> tuple[Rays, Ints]:
         rows, uniform, shares = bundles.samples(np.full(len(bundles), place.face >= 0))
@@ -188,4 +207,4 @@ def _from_point(domain: Domain, source: PointSource, mirrors: Bools, density: in
         found = Rays(starts, np.tile(place.point, (len(rows), 1)), directions, energies)
         return found.rows(lit), rows[lit]
 
-    return Emission(emitter, rays, density ** (dim - 1))
+    return Emission(emitter, rays, _density(domain, clear) ** (dim - 1))

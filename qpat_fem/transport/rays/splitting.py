@@ -63,10 +63,13 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
         return Split(bundles, rays, adapted=False)
     most = max(_RAYS_IF_CLEAR[cells.dim], emission.per_cell)
     aims = np.where(around.clear, most, emission.per_cell)
+    # Deeper than this, too little light is left for even the smallest cell to lack rays.
+    worst = _SMALL * small.max() / smallest * largest(cells.comm, aims) / emission.per_cell
+    deepest = min(np.log(worst / _SHORTFALL), _DEEPEST)
     settled: list[tuple[Bundles, Rays]] = []
     tally, shortfall = np.zeros((len(cells), 2)), 1.0
     for number in range(1, _MOST_ROUNDS + 1):
-        tracks = trace(around, rays, around.scattering, _DEEPEST)
+        tracks = trace(around, rays, around.scattering, deepest)
         owners = np.concatenate(cells.comm.allgather(rows))[tracks.origins]
         if number == 1:
             segments, count = total(cells.comm, [len(tracks.cells), len(rows)]) + 1
