@@ -82,9 +82,11 @@ def reconstruct(
             experiment,
             start,
             tissue,
-            table if chosen.mask is None else shown,
+            table,
             tuple(chosen.unknowns),
             noise=chosen.noise,
+            floor=chosen.noise_floor or 0.0,
+            mask=chosen.mask,
             marching=chosen.marching,
         )
         last = Iterate(0, fields, basis.rows.ids, 1.0, {}, [])

@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+#: A signal must be this many times its error, or it is lost in noise: a quotient then errs by 25%.
+CERTAINTY = 4
+
 
 class Mark(IntEnum):
     """Zero for a place that has a value. The names are the reasons that a result reports."""

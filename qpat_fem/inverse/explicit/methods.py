@@ -10,7 +10,7 @@ from qpat_fem.base.parallel import total
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.inverse.explicit import choice
 from qpat_fem.inverse.explicit.illumination import Illumination, Point
-from qpat_fem.inverse.explicit.marks import Mark
+from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
 from qpat_fem.inverse.explicit.one_source import absorption_from
 from qpat_fem.inverse.explicit.sites import Sites, sites_of
 from qpat_fem.inverse.explicit.two_sources import Pair
@@ -29,11 +29,14 @@ def reconstruct_explicitly(
     unknowns: tuple[str, ...],
     *,
     noise: float,
+    floor: float,
+    mask: Coefficient | None,
     marching: str,
 ) -> tuple[dict[str, Floats], dict[str, int]]:
     """Recover terms of a tissue that does not scatter from ``data[source][wavelength]``.
 
-    ``tissue`` is the ``start`` on the domain's cells.
+    ``tissue`` is the ``start`` on the domain's cells. ``noise`` and ``floor`` are the relative and
+    the absolute noise of a pixel.
 
     Returns:
         Each unknown over the local cells, NaN where it is undetermined, and for each reason the
@@ -44,28 +47,32 @@ def reconstruct_explicitly(
     domain, optics = experiment.domain, tissue.optics()
     sites = sites_of(domain, [item for row in data for item in row])
     pressures = np.array([[sites.read(item) for item in row] for row in data])
-    noises = np.array([[sites.noise(item, noise) for item in row] for row in data])
+    pressures[:, :, ~sites.within(mask)] = np.nan
+    noises, floors = (
+        np.array([[sites.noise(item, size) for item in row] for row in data])
+        for size in (noise, floor)
+    )
     absorbers = [name for name in unknowns if name != "gruneisen"]
     found: dict[str, Marked] = {}
     spectrum = tissue.terms["gruneisen"].spectrum
     if not absorbers:
-        found["gruneisen"] = _gruneisen(experiment, start, sites, pressures)
+        found["gruneisen"] = _gruneisen(experiment, start, sites, pressures, floors)
     else:
         lights = choice.illuminations(experiment, tissue, sites)
-        pressures /= np.array([light.intensities for light in lights])[:, :, None]
+        intensities = np.array([light.intensities for light in lights])[:, :, None]
+        pressures, floors = pressures / intensities, floors / intensities
         absorptions, gruneisens = [], []
         for at, known in enumerate(optics.gruneisen):
             if "gruneisen" in unknowns:
                 product = known * optics.absorption[at]
                 absorption, gruneisen, marks = _both(
-                    lights, pressures[:, at], noises[:, at], product
+                    lights, pressures[:, at], noises[:, at], floors[:, at], product
                 )
                 gruneisens.append((gruneisen / spectrum[at], np.ones(len(marks)), marks))
             else:
-                absorbed = ratio(
-                    pressures[:, at], sites.from_cells(known) * np.ones((len(data), 1))
-                )
-                parts = zip(lights, absorbed, noises[:, at], strict=True)
+                efficiency = sites.from_cells(known) * np.ones((len(data), 1))
+                absorbed, errors = (ratio(x[:, at], efficiency) for x in (pressures, floors))
+                parts = zip(lights, absorbed, noises[:, at], errors, strict=True)
                 absorption, marks = _merged([absorption_from(*x, marching) for x in parts])
             absorptions.append(sites.to_cells(absorption, marks))
         found |= _unmixed(experiment, tissue, absorbers, absorptions)
@@ -88,7 +95,7 @@ def _merged(estimates: Sequence[tuple[Floats, Floats, Ints]]) -> Marked:
 
 
 def _both(
-    lights: list[Illumination], pressures: Floats, noises: Floats, product: Floats
+    lights: list[Illumination], pressures: Floats, noises: Floats, floors: Floats, product: Floats
 ) -> tuple[Floats, Floats, Ints]:
     """σa, Υ and the marks of the sites at one wavelength, from every pair of sources."""
     absorptions, gruneisens = [], []
@@ -98,13 +105,16 @@ def _both(
             choice.boundary_values(two[0].sites, product) if isinstance(two[0], Point) else None
         )
         noise = np.sqrt(np.mean(noises[numbers] ** 2, axis=0))
-        absorption, gruneisen, marks = Pair(two, pressures[numbers], noise, boundary).solve()
+        images = Pair(two, pressures[numbers], noise, floors[numbers], boundary)
+        absorption, gruneisen, marks = images.solve()
         absorptions.append((absorption, np.ones(len(marks)), marks))
         gruneisens.append((gruneisen, np.ones(len(marks)), marks))
     return _merged(absorptions)[0], *_merged(gruneisens)
 
 
-def _gruneisen(experiment: Experiment, start: Medium, sites: Sites, pressures: Floats) -> Marked:
+def _gruneisen(
+    experiment: Experiment, start: Medium, sites: Sites, pressures: Floats, floors: Floats
+) -> Marked:
     """Υ = H / (σa φ). With σa known, the forward model gives φ for any source."""
     transport, tissue = experiment.discretise(start, may_fold=False)
     optics = tissue.optics({"gruneisen": np.ones(len(sites.domain.cells))})
@@ -114,6 +124,9 @@ def _gruneisen(experiment: Experiment, start: Medium, sites: Sites, pressures: F
     unit = np.array([sites.from_cells(x) for x in model.reshape(len(measured), -1)])
     values = ratio(np.nansum(measured * (unit > 0), axis=0), (unit * np.isfinite(measured)).sum(0))
     marks = np.where((unit > 0).any(axis=0), np.isnan(values) * Mark.UNMEASURED, Mark.UNLIT)
+    error = np.sqrt((floors.reshape(measured.shape) ** 2 * (unit > 0)).sum(axis=0))
+    signal = sites.smoothed(np.nansum(measured * (unit > 0), axis=0)) if floors.any() else np.inf
+    marks[(marks == Mark.NONE) & (signal < CERTAINTY * error)] = Mark.LOST_IN_NOISE
     return sites.to_cells(values.clip(min=0), marks)
 
 

@@ -15,19 +15,23 @@ from scipy.special import lambertw
 from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.illumination import Cone, Illumination, Pencil, Point, uniform_share
-from qpat_fem.inverse.explicit.marks import Mark
+from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
 from qpat_fem.inverse.explicit.peeling import peel
+from qpat_fem.inverse.noise import MODEL_ERROR
 
 # In pixel widths: no finite sampling averages the singularity of a point source well.
 _NEAR_POINT = 1.2
-# T must be this many times its own error, of which the integration's is this times (σa h)².
-_CERTAINTY, _INTEGRATION = 4, 0.02
+# The integration's error in T is this times (σa h)².
+_INTEGRATION = 0.02
 
 
 def absorption_from(
-    light: Illumination, absorbed: Floats, noise: Floats, marching: str
+    light: Illumination, absorbed: Floats, noise: Floats, floor: Floats, marching: str
 ) -> tuple[Floats, Floats, Ints]:
-    """σa, T and the marks of the sites, from H / Υ for an intensity of 1 and its noise."""
+    """σa, the trust in it and the marks of the sites.
+
+    ``absorbed`` is H / Υ at an intensity of 1. Its ``noise`` is relative, its ``floor`` absolute.
+    """
     sites, raster = light.sites, light.sites.raster
     rates = ratio(absorbed, light.fluence)
     unmeasured = np.isnan(absorbed) & (light.fluence > 0)
@@ -53,13 +57,20 @@ def absorption_from(
         )
         left *= ratios
     # In a thick medium ∫ q² ds is σa / 2.
-    doubt = (
-        noise * np.sqrt(raster.width * squares) + _INTEGRATION * (2 * squares * raster.width) ** 2
-    )
-    marks[(marks == Mark.NONE) & (left < _CERTAINTY * doubt)] = Mark.LOST_IN_NOISE
+    error = np.nan_to_num(ratio(floor, light.fluence))  # Of q.
+    doubt = np.sqrt(raster.width * (noise**2 * squares + error**2 * light.path))
+    doubt += _INTEGRATION * (2 * squares * raster.width) ** 2
+    # The floor is judged against the mean σa on the way here too: a bright σa = 0 is not lost.
+    mean = np.nan_to_num(ratio(-np.log(left.clip(1e-100, 1)), light.path))
+    signal = np.maximum(sites.smoothed(rates), mean * left) if floor.any() else np.inf
+    lost = (left < CERTAINTY * doubt) | (signal < CERTAINTY * error)
+    marks[(marks == Mark.NONE) & lost] = Mark.LOST_IN_NOISE
     marks[unmeasured] = Mark.UNMEASURED
     marks[light.fluence == 0] = Mark.UNLIT
-    return ratio(rates, left).clip(min=0), left, marks
+    # Where the floor outweighs the relative noise, a dim source counts for less than a bright one.
+    relative = (noise + MODEL_ERROR) * np.maximum(signal, error)
+    trust = left / np.hypot(1, np.nan_to_num(ratio(error, relative)))
+    return ratio(rates, left).clip(min=0), trust, marks
 
 
 def _absorption_at_entry(light: Illumination, rates: Floats, reach: float) -> float:

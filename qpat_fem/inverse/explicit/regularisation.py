@@ -8,13 +8,18 @@ from scipy.spatial.distance import cdist
 
 from qpat_fem.base.arrays import Floats
 
+# The trial weights of the penalty, which span everything from no smoothing to a constant.
 _WEIGHTS = np.logspace(-10, 12, 89)
 # The lengths over which noise may be correlated, as parts of the domain's width.
 _LENGTHS = (0.02, 0.06, 0.18, 0.5)
 # This part of a smooth noise's variance counts as white, for what the splines cannot represent.
 _NUGGET = 1e-2
-# The relative variation of the solution that is expected where smooth noise hides it.
-_VARIATION = 0.05
+# The relative variations of the solution that are tried in smooth noise. The first is expected
+# where the noise hides it.
+_VARIATIONS = 0.05 * 2.0 ** np.arange(6)
+# What each doubling of the variation must gain in −2 ln of the likelihood. Smooth noise that is not
+# quite a Matérn field gains up to 10 by posing as one; a variation beyond the noise gains hundreds.
+_EVIDENCE = 30
 # The likelihood takes errors for independent. Where they are not, it asks for too small a λ.
 _CAUTION = 10
 
@@ -53,30 +58,33 @@ def fit_white(blocks: list[Rows], roughness: Floats, *, cautious: bool) -> Float
     return basis @ (loads / (seen + weight * (_CAUTION if cautious else 1) * (1 - seen)))
 
 
-def fit_smooth(blocks: list[Rows], roughness: Floats, white: float) -> Floats:
-    """The coefficients if all but the share ``white`` of the stated noise is smooth.
+def fit_smooth(blocks: list[Rows], roughness: Floats, white: float, smooth: float) -> Floats:
+    """The coefficients if the noise has ``white`` and ``smooth`` shares of the stated variance.
 
-    That part is a Matérn field of order 3/2, with the likeliest correlation length. The data
-    cannot tell it from a change of the solution, so λ is set by how much that may vary.
+    The smooth part is a Matérn field of order 3/2, with the likeliest correlation length. The data
+    can hardly tell it from a change of the solution, so λ is set by how much that may vary.
     """
     ones = np.concatenate([rows.matrix.sum(axis=1) for rows in blocks])
     level = ones @ np.concatenate([rows.data for rows in blocks]) / (ones @ ones)
     variance = np.sum(1 / np.linalg.eigvalsh(roughness)[1:]) / len(roughness)
-    prior = roughness * variance / (_VARIATION * level) ** 2
     trials = []
     for length in _LENGTHS:
         whitened, volume = [], 0.0
         for rows in blocks:
             apart = cdist(rows.places, rows.places) / length
             covariance = (1 + apart) * np.exp(-apart) + _NUGGET * np.eye(len(apart))
-            covariance *= (1 - white) * np.sqrt(np.outer(rows.shared, rows.shared))
+            covariance *= smooth * np.sqrt(np.outer(rows.shared, rows.shared))
             factor = np.linalg.cholesky(covariance + (white + 1e-6) * np.eye(len(apart)))
             both = np.column_stack([rows.matrix, rows.data])
             whitened.append(scipy.linalg.solve_triangular(factor, both, lower=True))
             volume += 2 * np.log(factor.diagonal()).sum()
         matrix, data = np.hsplit(np.concatenate(whitened), [-1])
-        normal = matrix.T @ matrix + prior
-        solution = np.linalg.solve(normal, matrix.T @ data)
-        least = np.sum((matrix @ solution - data) ** 2) + np.vdot(solution, prior @ solution)
-        trials.append((least + volume + np.linalg.slogdet(normal)[1], solution[:, 0]))
+        seen = matrix.T @ matrix
+        for doublings, variation in enumerate(_VARIATIONS):
+            weight = variance / (variation * level) ** 2
+            normal = seen + weight * roughness
+            solution = np.linalg.solve(normal, matrix.T @ data)[:, 0]
+            cost = np.sum((matrix @ solution - data[:, 0]) ** 2) + _EVIDENCE * doublings
+            cost += weight * solution @ roughness @ solution - (len(normal) - 1) * np.log(weight)
+            trials.append((cost + volume + np.linalg.slogdet(normal)[1], solution))
     return min(trials, key=lambda trial: trial[0])[1]

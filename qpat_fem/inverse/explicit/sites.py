@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from qpat_fem.base.arrays import Floats, Ints, ratio
+from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.marks import Mark
 from qpat_fem.inverse.explicit.raster import Raster, filled, limited_slopes
@@ -62,6 +63,21 @@ class Sites(ABC):
         """A field over the whole raster, in which the nearest value stands in for each NaN."""
         # A pixel that lies mostly outside may hold the tissue's value, the outside's or a blend.
         return filled(self.to_raster(np.where(self.shares >= 0.5, values, np.nan)))
+
+    def smoothed(self, values: Floats) -> Floats:
+        """Means over three pixels in each direction."""
+        return self.raster.interpolate(ndimage.uniform_filter(self.spread(values), 3), self.centres)
+
+    def within(self, mask: Coefficient | None) -> Bools:
+        """Which sites lie mostly in the measured region."""
+        if mask is None:
+            return np.ones(len(self.volumes), bool)
+        if isinstance(mask, Image):
+            mask = mask.with_values(np.nan_to_num(mask.values) != 0)
+        return np.abs(np.nan_to_num(self._averages(mask))) >= 0.5
+
+    def _averages(self, mask: Coefficient) -> Floats:
+        return self.from_cells(np.nan_to_num(cell_values(self.domain, mask, "mask")))
 
     def noise(self, item: Coefficient, noise: float) -> Floats:
         """The noise of each site, which is less where it holds several pixels."""
@@ -121,7 +137,7 @@ class PixelSites(Sites):
     """An equal share of the pixels that meet the mesh."""
 
     def __init__(self, domain: Domain, like: Image) -> None:
-        self.domain = domain
+        self.domain, self._grid = domain, like.grid
         self.raster = raster = Raster(domain, like.grid)
         parts, comm = raster.parts, domain.comm
         self._pixels = np.flatnonzero(raster.shares > 1e-9)[comm.rank :: comm.size]
@@ -143,6 +159,10 @@ class PixelSites(Sites):
         values = np.full(len(indices), np.nan)
         values[inside] = item.values[tuple(indices[inside].T)]
         return values
+
+    def _averages(self, mask: Coefficient) -> Floats:
+        on_pixels = isinstance(mask, Image) and mask.grid == self._grid
+        return self.read(mask) if on_pixels else super()._averages(mask)
 
     def from_cells(self, values: Floats) -> Floats:
         return self.raster.average(values).flat[self._pixels]

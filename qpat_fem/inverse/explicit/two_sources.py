@@ -20,15 +20,20 @@ from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.illumination import Beam, Pencil
-from qpat_fem.inverse.explicit.marks import Mark
+from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
 from qpat_fem.inverse.explicit.regularisation import Rows, fit_smooth, fit_white
 from qpat_fem.inverse.explicit.splines import Splines
+from qpat_fem.inverse.noise import MODEL_ERROR
 
 # The most splines in each round. The early rounds only serve to find P.
 _ROUNDS = (1, 150, 150, 1100)
 _MOST_IN_SMOOTH_NOISE = 300
-# The largest ratio of two values of Υ that is believed if the noise may be smooth.
-_PLAUSIBLE_CONTRAST = 3
+# Noise counts as smooth if the two images contradict each other by this many times the variance
+# that white noise and sampling explain. Chance does not do that on more than a few rays.
+_CONTRADICTION = 3
+# The contradiction has only a few independent values, so the variance of smooth noise may be this
+# many times what it shows.
+_UNSEEN = 2
 # Below this part of σa, the central difference of the misfit mostly shows errors of integration.
 _LEAST_DETAIL = 0.04
 # What sampling adds to the noise of ln q. With h a site's width over the domain's, that is these
@@ -42,15 +47,28 @@ class Pair:
     Args:
         lights: the two sources.
         pressures: (2, sites), for intensities of 1.
-        noise: of each site.
+        noise: the relative one of each site.
+        floors: (2, sites), the absolute noise of the pressures.
         boundary: P at the sites on the boundary and NaN at the others; None for opposed beams.
     """
 
     def __init__(
-        self, lights: list[Pencil], pressures: Floats, noise: Floats, boundary: Floats | None
+        self,
+        lights: list[Pencil],
+        pressures: Floats,
+        noise: Floats,
+        floors: Floats,
+        boundary: Floats | None,
     ) -> None:
         self._lights, self._sites = lights, lights[0].sites
         sites, raster = self._sites, self._sites.raster
+        # The level comes from the neighbours too, or noise would choose the sites that it raises.
+        levels = np.array([sites.smoothed(x) for x in pressures]) if floors.any() else pressures
+        faint = np.nan_to_num(ratio(floors, np.maximum(levels, floors)))
+        precisions = (CERTAINTY * faint <= 1) / (noise**2 + faint**2 + MODEL_ERROR**2)
+        #: Each image's weight in ln P. One is enough where the other lies under the floor.
+        self._weights = ratio(precisions, precisions.sum(axis=0))
+        noise = np.sqrt(noise**2 + np.mean(faint**2, axis=0))
         self._comm, self._noise = raster.comm, noise
         self._paths = [
             raster.paths(sites.centres, light.rays.directions, light.path) for light in lights
@@ -58,9 +76,11 @@ class Pair:
         fluences = np.array([light.fluence for light in lights])
         rates = ratio(pressures, fluences)
         self._marks = self._marked((fluences > 0).all(axis=0), np.isfinite(rates).all(axis=0))
-        self._marks[(self._marks == Mark.NONE) & (rates <= 0).any(axis=0)] = Mark.LOST_IN_NOISE
-        self._silent = (rates <= 0).all(axis=0)
-        logarithms = np.log(np.where(rates > 0, rates, np.nan))
+        lost = ((rates <= 0) | (CERTAINTY * faint > 1)).any(axis=0)
+        self._marks[(self._marks == Mark.NONE) & lost] = Mark.LOST_IN_NOISE
+        self._silent = ((rates <= 0) | (levels < floors)).all(axis=0)
+        self._logarithms = np.log(np.where(rates > 0, rates, np.nan))
+        logarithms = np.where(lost, np.nan, self._logarithms)
         self._difference, self._sum = logarithms[1] - logarithms[0], logarithms.sum(axis=0)
 
         self._size = raster.volume ** (1 / sites.domain.dim)
@@ -73,6 +93,7 @@ class Pair:
         self._even = (sites.shares == 1) & (unevenness < 0.1) & np.logical_not(kinks)
         usable = (self._marks == Mark.NONE) & (sites.shares >= 0.5)
         self._variances = np.where(usable, 2 * noise**2 + sampling**2, np.inf)
+        self._sampling = sampling
         cell = total(self._comm, sites.domain.cells.widths.sum()) / sites.domain.cell_count
         self._boundary_error = _BOUNDARY * max(raster.width, cell) / self._size
         self._depths = None if boundary is None else 2 * np.log(boundary) - self._sum
@@ -85,9 +106,9 @@ class Pair:
             return nothing, nothing, np.where(self._marks == 0, Mark.LOST_IN_NOISE, self._marks)
         depths = np.zeros((2, len(self._marks)))
         for most in _ROUNDS:
-            product = self._product(depths)
+            product = self._product(depths if most > 1 else None)
             field = sites.spread(product)
-            inverse, smoothed = self._fit(most, field, self._white_share(self._misfit(depths)))
+            inverse, smoothed = self._fit(most, field, depths)
             depths = np.array([paths.integrate(field * inverse) for paths in self._paths])
         absorption = product * raster.interpolate(inverse, sites.centres)
         if isinstance(self._lights[0], Beam) and not smoothed:
@@ -108,34 +129,52 @@ class Pair:
             marks[(marks == Mark.NONE) & (crossed > raster.width)] = Mark.BEHIND_UNMEASURED
         return marks
 
-    def _product(self, depths: Floats) -> Floats:
-        product = np.exp((self._sum + depths.sum(axis=0).clip(-50, 200)) / 2)
-        return np.where(self._silent, 0, product)
+    def _product(self, depths: Floats | None) -> Floats:
+        """P = q_i exp(τ_i). While the depths are unknown, only the even mean has its shape."""
+        logarithm = self._sum / 2
+        if depths is not None:
+            each = self._weights * (self._logarithms + depths.clip(-50, 100))
+            logarithm = np.where(self._weights == 0, 0, each).sum(axis=0)
+        return np.where(self._silent, 0, np.exp(logarithm))
 
     def _misfit(self, depths: Floats) -> Floats:
         misfit = self._difference - (depths[0] - depths[1])
         return np.where(np.isfinite(self._variances), misfit, np.nan)
 
-    def _fit(self, most: int, product: Floats, white: float) -> tuple[Floats, bool]:
-        """w on the raster, and whether the noise was taken as smooth.
-
-        ``white`` is the share of the variance that changes from site to site.
-        """
-        splines = Splines(self._sites.raster, most)
+    def _fit(self, most: int, product: Floats, depths: Floats) -> tuple[Floats, bool]:
+        """w on the raster, and whether the noise was taken as smooth. ``depths`` are the last."""
+        white = self._white_share(self._misfit(depths))
+        smooth = self._smooth_share(depths, white) if most > 1 else 0
+        splines = Splines(self._sites.raster, min(most, _MOST_IN_SMOOTH_NOISE) if smooth else most)
         blocks = self._equations(splines, product)
+        if smooth:
+            return splines.on_raster(fit_smooth(blocks, splines.roughness(), white, smooth)), True
         noisy = bool(np.median(blocks[0].shared) > 0.5)  # Beyond the errors of sampling.
         # Point sources leave some changes nearly unseen, and those amplify any systematic error.
         cautious = self._depths is not None and not (noisy and white > 0.5)
-        inverse = splines.on_raster(fit_white(blocks, splines.roughness(), cautious=cautious))
-        if not noisy or white > 0.5:
-            return inverse, False
-        # The stated noise is not to be seen: the data are better than stated, or it is smooth.
-        inside = inverse[self._sites.raster.shares > 0.5]
-        if inside.max() < _PLAUSIBLE_CONTRAST * inside.min():
-            return inverse, False
-        splines = Splines(self._sites.raster, min(most, _MOST_IN_SMOOTH_NOISE))
-        blocks = self._equations(splines, product)
-        return splines.on_raster(fit_smooth(blocks, splines.roughness(), white)), True
+        return splines.on_raster(fit_white(blocks, splines.roughness(), cautious=cautious)), False
+
+    def _smooth_share(self, depths: Floats, white: float) -> float:
+        """The part of the stated variance that is smooth, as far as the data show it.
+
+        Such noise mimics a change of σa everywhere but on the boundary. For beams, τ1 − τ2 is equal
+        and opposite at the two ends of a ray; for points, τ1 + τ2 is known there.
+        """
+        sites, raster = self._sites, self._sites.raster
+        errors = self._sampling**2
+        if self._depths is None:
+            misfit = sites.spread(self._misfit(depths))
+            ends = (sites.centres - x.rays.directions * x.path[:, None] for x in self._lights)
+            defect = sum(raster.interpolate(misfit, end) for end in ends) / np.sqrt(2)
+        else:
+            defect, errors = self._depths - depths.sum(axis=0), errors + self._boundary_error**2
+        known = np.isfinite(defect) & np.isfinite(self._variances)
+        amounts = defect**2, white * self._variances, errors, 2 * self._noise**2
+        sums = [np.sum(x[known] / self._variances[known]) for x in amounts]
+        seen, rough, sampled, stated = total(self._comm, sums)
+        if seen <= _CONTRADICTION * (rough + sampled) or stated <= 2 * rough + sampled:
+            return 0.0
+        return float(min(_UNSEEN * seen, stated - rough) / stated)
 
     def _equations(self, splines: Splines, product: Floats) -> list[Rows]:
         blocks = [self._rows(splines, product, -1, self._difference, 1 / self._variances)]
