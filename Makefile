@@ -42,7 +42,7 @@ demo: install
 	$(BIN)/qpat demo -o results/demo --overwrite
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check

@@ -18,6 +18,7 @@ from qpat_fem.files.formats.gmsh import read_gmsh
 from qpat_fem.files.formats.netgen import read_netgen
 from qpat_fem.files.formats.raw_mesh import RawMesh
 from qpat_fem.files.formats.xdmf import read_xdmf
+from qpat_fem.files.image_layout import Layout
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import outline_arrays
@@ -46,7 +47,7 @@ class MeshFile:
     cell_size: float | str | None = None
     length: float | None = None
     #: Its ``file_unit`` holds for every format, the rest for a label image.
-    layout: images.Layout = field(default_factory=images.Layout)
+    layout: Layout = field(default_factory=Layout)
 
 
 def read_domain(
@@ -97,7 +98,7 @@ def read_domain(
         boundary_names=boundary_names or {},
         cell_size=cell_size,
         length=length,
-        layout=images.Layout(file_unit=file_unit, **image),
+        layout=Layout(file_unit=file_unit, **image),
     )
     arrays = read_mesh(file, length_unit, comm)
     with about(path):
@@ -152,7 +153,7 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
 def _describes_an_image(file: MeshFile) -> bool:
     layout = replace(file.layout, file_unit=None)
     given = any(value is not None for value in (layout.spacing, layout.origin, file.cell_size))
-    return given or layout != images.Layout()
+    return given or layout != Layout()
 
 
 def _read_raw(file: MeshFile) -> RawMesh | None:

@@ -50,7 +50,7 @@ def gauss_newton(
 ) -> None:
     """Overwrite z. Each step is a few preconditioned conjugate gradient iterations."""
     inner = objective.newton_options()
-    defaults = {"tao_type": "bnls", "tao_bnk_init_type": "constant"}
+    defaults: dict[str, Any] = {"tao_type": "bnls", "tao_bnk_init_type": "constant"}
     # A line search alone guards the steps: TAO's radius has no scale that suits all problems.
     defaults |= dict.fromkeys(("tao_trust0", "tao_bnk_min_radius", "tao_bnk_max_radius"), 1e30)
     defaults |= {f"tao_bnk_{key}": value for key, value in inner.items()}

@@ -14,7 +14,8 @@ from qpat_fem.files.case import quantities
 from qpat_fem.files.case.keys import Case
 from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.value_keys import Companion, Data
-from qpat_fem.files.images import Stack, as_data, image_dim, read_stack, spatial_axes
+from qpat_fem.files.image_layout import spatial_axes
+from qpat_fem.files.images import Stack, as_data, image_dim, read_stack
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values, to_image
 from qpat_fem.model.image import Image

@@ -9,7 +9,9 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively
 from qpat_fem.files.case.value_keys import Curve, Pixels, SpectrumTable, Values
-from qpat_fem.files.images import Layout, Stack, check_place, check_plane, image_dim, read_stack
+from qpat_fem.files.image_checks import check_place, check_plane
+from qpat_fem.files.image_layout import Layout
+from qpat_fem.files.images import Stack, image_dim, read_stack
 from qpat_fem.files.reading import choose
 from qpat_fem.files.spectra import read_spectrum
 from qpat_fem.model.domain import Domain
