@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
@@ -30,6 +31,8 @@ def run(command: Callable[..., None], *arguments: Any, **options: Any) -> int:
     world = MPI.COMM_WORLD
     console, ending = Console(world), world.Dup()
     status, message = DONE, None
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would take `| head` for a crash.
     if world.size > 1:
         # KeyboardInterrupt would strike the ranks at different places, and they would then wait
         # for each other in different collective calls. Nothing on disk is harmed by just ending.

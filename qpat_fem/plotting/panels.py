@@ -145,7 +145,8 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
         smooth = studio.at_points(means)
         levels = [0.4, 0.6, 0.8] if isinstance(panel.scale.norm, LogNorm) else _levels(smooth)
         values = ", ".join(f"{float(panel.scale.norm.inverse(level)):.3g}" for level in levels)
-        title = "outline" if np.ptp(means) == 0 else f"isosurfaces at\n{values}"
+        uniform = np.ptp(means) < 1e-9  # Its isosurfaces would be those of rounding.
+        title, levels = ("outline", []) if uniform else (f"isosurfaces at\n{values}", levels)
         picture = studio.isosurfaces(smooth, panel.scale.colours, levels)
         _paste(axes[3], picture, "regions" if panel.scale.names else title)
 
