@@ -179,7 +179,9 @@ def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundin
     cells = mesh.domain.cells
     size = total(cells.comm, cells.volumes.sum()) ** (1 / cells.dim)
     clear = reduced * size < _CLEAR_DEPTH
-    return Surroundings(cells, mirrors, tissue.refractive_index, reduced, clear)
+    absorption = total(cells.comm, tissue.optics().absorption.min(axis=0) @ cells.volumes)
+    thickness = float(absorption / size ** (cells.dim - 1))
+    return Surroundings(cells, mirrors, tissue.refractive_index, reduced, clear, thickness)
 
 
 def _merge(beams: list[tuple[Rays, Floats]], rays: Rays, energies: Floats) -> None:

@@ -74,7 +74,7 @@ class Trial:
         return bool(energies @ (total(comm, paths) > self._reach) > _SHARE)
 
     def segments_per_ray(self, around: Surroundings, attenuation: Floats) -> float:
-        """The mean number of cells that a ray crosses, which reflections can make very large."""
+        """The mean `Tracks.size` of a ray, which reflections can make very large."""
         tracks = trace(around, self._rays, attenuation)
-        segments, rays = total(around.cells.comm, [len(tracks.cells), len(self._rays.cells)])
+        segments, rays = total(around.cells.comm, [tracks.size, len(self._rays.cells)])
         return float(segments / rays)

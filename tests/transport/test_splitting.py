@@ -13,6 +13,7 @@ from transport import graded
 
 import qpat_fem as qp
 from qpat_fem.forward import illumination
+from qpat_fem.transport.rays.bundles import Bundles
 
 KINDS = ["collimated", "mirrored", "point", "cone", "aperture", "fibre"]
 
@@ -32,6 +33,16 @@ def test_a_lack_of_rays_draws_a_warning(monkeypatch):
     monkeypatch.setattr(illumination, "MOST_ADDED", 100)
     with pytest.warns(qp.AccuracyWarning, match="too many small cells"):
         graded.errors_near_centre(graded.refined_box(2, 8), "collimated")
+
+
+def test_a_thin_rim_in_scattering_tissue_costs_no_rays(tmp_path, monkeypatch):
+    centres = np.arange(-7.9, 8, 0.2)
+    np.save(tmp_path / "labels.npy", np.hypot(centres[:, None], centres) < 7.5)
+    place = {"spacing": 0.2, "origin": -8, "cell_size": "auto", "length": 10}
+    rod = qp.read_domain(tmp_path / "labels.npy", length_unit="mm", **place)
+    monkeypatch.setattr(Bundles, "halved", lambda *_: pytest.fail("the beam was split"))
+    beam = qp.BeamSource([-20, 0, 0], [1, 0, 0], divergence=10)
+    qp.Experiment(rod, [beam], ordinates=6).discretise(qp.Medium(absorption=0.02, scattering=1))
 
 
 def test_split_rays_have_an_exact_derivative():

@@ -21,6 +21,9 @@ from qpat_fem.transport.rays.tracing import Surroundings, Tracks, trace
 # A cell is small if its cross-section is this many times less than an emitter is made for. Cells of
 # an even mesh differ by less, and those of half the width, at 4 in 3D, by more.
 _SMALL = 3.3
+# Scattering evens out this many times more of a shortfall before an emitter is worth dividing: the
+# thin rim of a slice's mesh, with a shortfall of about 6, needs no more rays.
+_EVENED_OUT = 4
 # The shortfall of rays at which a part of a bundle is halved, which leaves it as far above the aim.
 _SHORTFALL = 2**0.5
 # The fewest rays to a small cell that is clear, by dimension. They get its linear fluence to 1% for
@@ -32,8 +35,10 @@ _MOST_HALVINGS = 2
 _MOST_ROUNDS = 16
 # Beyond this reduced scattering depth, under 1% of the light is still in its ray.
 _DEEPEST = 5.0
+# Three reflections turn light around in a corner of mirrors. Later light overlaps the earlier.
+_REFLECTIONS = 3
 # The segments that splitting may add to one source, at 12 bytes each.
-_MOST_SEGMENTS = 3e7
+_MOST_SEGMENTS = 4e7
 #: The rays that splitting may add to one source. They take about 1 kB each.
 MOST_ADDED = 500_000
 
@@ -62,19 +67,18 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
     if not (bundles.sizes.size and smallest < small.max()):
         return Split(bundles, rays, adapted=False)
     most = max(_RAYS_IF_CLEAR[cells.dim], emission.per_cell)
-    aims = np.where(around.clear, most, emission.per_cell)
+    aims = np.where(around.clear, most, emission.per_cell / _EVENED_OUT)
     # Deeper than this, too little light is left for even the smallest cell to lack rays.
     worst = _SMALL * small.max() / smallest * largest(cells.comm, aims) / emission.per_cell
-    deepest = min(np.log(worst / _SHORTFALL), _DEEPEST)
+    deepest = min(np.log(worst * _EVENED_OUT / _SHORTFALL), _DEEPEST)
     settled: list[tuple[Bundles, Rays]] = []
     tally, shortfall = np.zeros((len(cells), 2)), 1.0
     for number in range(1, _MOST_ROUNDS + 1):
-        tracks = trace(around, rays, around.scattering, deepest)
+        tracks = trace(around, rays, around.scattering, deepest, _REFLECTIONS)
         owners = np.concatenate(cells.comm.allgather(rows))[tracks.origins]
         if number == 1:
-            segments, count = total(cells.comm, [len(tracks.cells), len(rows)]) + 1
-            budget = min(budget, int(_MOST_SEGMENTS * count / segments))
-        limits = _limits(cells, tally + _tally(cells, tracks, tracks.energies), aims)
+            budget = min(budget, _affordable(around, tracks, len(rows)))
+        limits = _limits(around, tally + _tally(cells, tracks, tracks.energies), aims)
         areas = bundles.sections / emission.per_cell
         lines = tracks.starts, tracks.cells, tracks.ends, tracks.depths, tracks.energies
         sizes = areas[owners], small[bundles.emitters][owners]
@@ -92,6 +96,7 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
         settled.append((bundles.rows(kept), rays.rows(kept[rows])))
         if kept.all():
             break
+        aims = np.where(around.clear, most, emission.per_cell)
         tally += _tally(cells, tracks, tracks.energies * kept[owners])
         bundles = bundles.rows(~kept).halved(times[~kept])
         rays, rows = emission.rays(bundles)
@@ -99,6 +104,14 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
         return Split(bundles, rays, float(shortfall))
     all_bundles, all_rays = zip(*settled, strict=True)
     return Split(Bundles.joined(all_bundles), Rays.joined(all_rays), float(shortfall))
+
+
+def _affordable(around: Surroundings, tracks: Tracks, rays: int) -> int:
+    """How many more such rays have room, if those still being reflected go on until they fade."""
+    counts = [tracks.size, np.sum(tracks.trapped > 0.5), rays]
+    segments, trapped, count = total(around.cells.comm, counts) + 1e-9
+    longer = 1 + trapped / count * around.reflections / _REFLECTIONS
+    return int(_MOST_SEGMENTS * count / (segments * longer))
 
 
 def _halvings(
@@ -127,11 +140,13 @@ def _tally(cells: Cells, tracks: Tracks, energies: Floats) -> Floats:
     return sums
 
 
-def _limits(cells: Cells, tally: Floats, aims: Floats) -> Floats:
+def _limits(around: Surroundings, tally: Floats, aims: Floats) -> Floats:
     """Each cell's cross-section, and the area and the energy that a ray may have: (cells, 3)."""
-    energies, weighted = tally.T
+    cells, (energies, weighted) = around.cells, tally.T
     crossed = energies > 0
-    across = np.where(crossed, weighted / np.where(crossed, energies, 1), cells.areas.min(axis=1))
+    # Where no ray has been, take the worst direction in a clear cell, and else a typical one.
+    unknown = np.where(around.clear, cells.areas.min(axis=1), cells.areas.mean(axis=1))
+    across = np.where(crossed, weighted / np.where(crossed, energies, 1), unknown)
     limits = np.column_stack([across, across / aims, energies / aims])
     # A bundle may touch a small cell that none of its rays has met. So the limits also hold for
     # about one width around each cell, which is as many steps across faces as it has dimensions.

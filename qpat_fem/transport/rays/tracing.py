@@ -36,10 +36,17 @@ class Surroundings(Geometry):
     Attributes:
         scattering: each cell's reduced scattering, at the wavelength where it is least.
         clear: the cells in which that is too weak to even out the rays' pattern.
+        thickness: the body's optical thickness by absorption, at the wavelength where it is least.
     """
 
     scattering: Floats
     clear: Bools
+    thickness: float
+
+    @property
+    def reflections(self) -> float:
+        """About how often a trapped ray is reflected. Its mean chord is 2/3 of a cube's edge."""
+        return min(_MOST_REFLECTIONS, _DEEPEST / (2 / 3 * self.thickness + 1e-100))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +81,18 @@ class Tracks:
     numbers: Ints
     parents: Ints
 
+    @property
+    def size(self) -> int:
+        """The memory that these take, in segments. A track with its harmonics takes twenty."""
+        return len(self.cells) + 20 * len(self.points)
+
 
 def trace(
-    geometry: Geometry, rays: Rays, least_attenuation: Floats, deepest: float = _DEEPEST
+    geometry: Geometry,
+    rays: Rays,
+    least_attenuation: Floats,
+    deepest: float = _DEEPEST,
+    most_reflections: int = _MOST_REFLECTIONS,
 ) -> Tracks:
     """Trace rays as far as they matter when the attenuation is ``least_attenuation`` or more."""
     cells, mirrors = geometry.cells, geometry.mirrors
@@ -123,7 +139,7 @@ def trace(
         kept[hit] = np.where(mirrors[faces], 1, fresnel.reflectance(cosines, geometry.index))
         onward["directions"][hit] = fresnel.mirror(front["directions"][hit], surface.normals[faces])
         onward["reflections"] = front["reflections"] + (beyond < 0)
-        trapped = kept * (onward["reflections"] > _MOST_REFLECTIONS)
+        trapped = kept * (onward["reflections"] > most_reflections)
         kept -= trapped
         onward["energies"] = front["energies"] * kept
         onward["depths"] = depths - np.log(np.maximum(kept, 1e-300))
