@@ -68,25 +68,26 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
         return Split(bundles, rays, adapted=False)
     most = max(_RAYS_IF_CLEAR[cells.dim], emission.per_cell)
     aims = np.where(around.clear, most, emission.per_cell / _EVENED_OUT)
-    # Deeper than this, too little light is left for even the smallest cell to lack rays.
-    worst = _SMALL * small.max() / smallest * largest(cells.comm, aims) / emission.per_cell
-    deepest = min(np.log(worst * _EVENED_OUT / _SHORTFALL), _DEEPEST)
     settled: list[tuple[Bundles, Rays]] = []
     tally, shortfall = np.zeros((len(cells), 2)), 1.0
     for number in range(1, _MOST_ROUNDS + 1):
+        areas = bundles.sections / emission.per_cell
+        tolerated = _SMALL if number == 1 else _SHORTFALL
+        # Deeper than this, too little light is left for even the smallest cell to lack rays.
+        worst = areas.max() * largest(cells.comm, aims) / smallest
+        deepest = float(np.clip(np.log(worst / tolerated), 0, _DEEPEST))
         tracks = trace(around, rays, around.scattering, deepest, _REFLECTIONS)
         owners = np.concatenate(cells.comm.allgather(rows))[tracks.origins]
         if number == 1:
             budget = min(budget, _affordable(around, tracks, len(rows)))
         limits = _limits(around, tally + _tally(cells, tracks, tracks.energies), aims)
-        areas = bundles.sections / emission.per_cell
         lines = tracks.starts, tracks.cells, tracks.ends, tracks.depths, tracks.energies
         sizes = areas[owners], small[bundles.emitters][owners]
         needs = _worst_along(*lines, *sizes, limits, around.scattering)
         shortfalls = np.zeros(len(bundles))
         np.maximum.at(shortfalls, owners, needs)
         shortfalls = total(cells.comm, shortfalls, MPI.MAX)
-        wanted = shortfalls > np.where(bundles.whole, _SMALL, _SHORTFALL)
+        wanted = shortfalls > tolerated
         # The rounds that the smallest cell may still need each keep a share of the budget.
         halvings = np.log2(areas.min() * most / smallest)
         allowed = budget / max(1, halvings / _MOST_HALVINGS / 2) * (number < _MOST_ROUNDS)
@@ -152,7 +153,8 @@ def _limits(around: Surroundings, tally: Floats, aims: Floats) -> Floats:
     # about one width around each cell, which is as many steps across faces as it has dimensions.
     neighbours = np.where(cells.neighbours < 0, np.arange(len(cells))[:, None], cells.neighbours)
     for _ in range(cells.dim):
-        limits = np.minimum(limits, cells.halo.extend(limits)[neighbours].min(axis=1))
+        around_each = cells.halo.extend(limits).take(neighbours.T, axis=0)
+        limits = np.minimum(limits, around_each.min(axis=0))
     return limits
 
 
