@@ -63,9 +63,9 @@ def warn_of_unread(prefixes: tuple[str, ...], given: Mapping[str, Any] | None) -
         nearest = difflib.get_close_matches(unread[0], _read, n=1, cutoff=0.85)
         warnings.warn(
             f"no solver has read the PETSc option {', '.join(unread)}. "
-            + (f"Did you mean {nearest[0]}?" if nearest else "Check its spelling and its prefix."),
+            + (f"Did you mean {nearest[0]}?" if nearest else "It is misspelt, or does not apply."),
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

@@ -57,7 +57,8 @@ class Options:
     )
     noise_floor: float | None = option(
         "Its absolute part, in the data's unit. By default it is estimated from negative, "
-        "clipped or rounded pixels, unless the image states its deviation.",
+        "clipped or rounded pixels, unless the image states its deviation or the method is "
+        "explicit.",
         None,
         rule=not_negative,
     )
