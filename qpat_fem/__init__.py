@@ -6,6 +6,7 @@ line starts without the solvers. From the import on, an uncaught error on one MP
 
 import importlib
 import sys
+import time
 from types import TracebackType
 from typing import Any
 
@@ -68,6 +69,7 @@ def _abort_on_uncaught_error() -> None:
         mpi = sys.modules.get("mpi4py.MPI")
         if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
             sys.stderr.flush()
+            time.sleep(0.5)  # Or the launcher may die before it has passed the message on.
             mpi.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook

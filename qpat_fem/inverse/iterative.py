@@ -1,6 +1,8 @@
 """Set up and run the nonlinear, Born and Rytov methods."""
 
+import weakref
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,7 +70,9 @@ class Inversion:
         limits = {"max_iterations": options.max_iterations}
         if (most := petsc.stated(PREFIX + "tao_max_it", options.petsc_options or {})) is not None:
             limits[PREFIX + "tao_max_it"] = int(most)
-        self.progress = Progress(self.fit, options.tolerance, limits, self._report)
+        # Without a cycle of references, all memory is free as soon as the run is dropped.
+        report = partial(Inversion._report, weakref.proxy(self))
+        self.progress = Progress(self.fit, options.tolerance, limits, report)
 
     def run(self, resume: Iterate | None) -> Iterate:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""

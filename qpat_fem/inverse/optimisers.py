@@ -94,13 +94,17 @@ def _tao(
 
     def judge(tao: PETSc.TAO) -> None:
         reasons = PETSc.TAO.ConvergedReason
-        if tao.reason == reasons.CONTINUE_ITERATING:
+        satisfied = tao.reason > 0 and own_tolerance
+        if tao.reason == reasons.CONTINUE_ITERATING or satisfied:
             progress.record(tao.solution.array_r, tao.objective, stepped=tao.its > 0)
-            progress.judge_gradient(tao.gnorm, tolerances)
-            if not progress.running or tao.its >= cycle:
+            if satisfied:
+                progress.converged, progress.failure = True, None
+            elif not progress.running or tao.its >= cycle:
                 tao.setConvergedReason(reasons.CONVERGED_USER)
 
+    # TAO's own test runs first. It counts as convergence only with a tolerance that the user chose.
     tolerances = [petsc.stated(f"{PREFIX}tao_{x}", options) for x in ("gatol", "grtol", "gttol")]
+    own_tolerance = any(tolerances)
     tao = PETSc.TAO().create(objective.comm)
     tao.setOptionsPrefix(PREFIX)
     with petsc.options(PREFIX, defaults, options):

@@ -1,6 +1,6 @@
 """An optimisation's history, and the decision to stop."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.inverse.fits import Fit
@@ -24,7 +24,6 @@ class Progress:
     ) -> None:
         self._fit, self._tolerance = fit, tolerance
         self._limit, self._report = min(limits.items(), key=lambda item: item[1]), report
-        self._first_gradient: float | None = None
         self.patience, self.iteration = 1, 0
         self.misfit: list[float] = []
         self.converged = False
@@ -64,13 +63,6 @@ class Progress:
             self._halt = "it reached {} = {}".format(*self._limit)
         if not self.converged:
             self.failure = self._halt
-
-    def judge_gradient(self, norm: float, tolerances: Sequence[float | None]) -> None:
-        """Converge by a user's tolerances for TAO: absolute, over the value, and over the first."""
-        self._first_gradient = norm if self._first_gradient is None else self._first_gradient
-        scales = 1.0, self._values[-1], self._first_gradient
-        if any(x is not None and norm <= x * y for x, y in zip(tolerances, scales, strict=True)):
-            self.converged, self.failure = True, None
 
     @property
     def must_end(self) -> bool:
