@@ -23,6 +23,8 @@ _DENSER_IF_CLEAR = 16
 _MOST_RAYS = 300_000
 # The share of a beam that may start inside the tissue, as where a flat aperture touches a mesh.
 _BURIED = 0.01
+# Rays are thinned out in runs. A run is spread evenly, but every so many rays may lie in a line.
+_RUN = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +103,14 @@ class Approach:
         return arrival
 
     def admitted(self, arrival: Arrival, stride: int) -> tuple[Rays, Ints]:
-        """This rank's rays, or every so many of them with the energy of all, and their bundles.
+        """This rank's rays, or one in so many of them with the energy of all, and their bundles.
 
         A folded domain takes the mirror images of those that enter the other half, and half the
         energy.
         """
         domain, surface = self._domain, self._surface
         rows = surface.rows[arrival.faces]
-        taken = np.arange(len(rows)) % stride == 0
+        taken = np.arange(len(rows)) // _RUN % stride == 0
         own = taken & (rows >= 0) & (arrival.energies > 0)
         scale = arrival.energies.sum() / (arrival.energies[taken].sum() + 1e-300)
         signs = np.ones((own.sum(), domain.dim))
