@@ -11,7 +11,7 @@ import psutil
 from harness import peak
 
 import qpat_fem as qp
-from qpat_fem.resources import memory_needed
+from qpat_fem.forward.resources import memory_needed
 
 warnings.simplefilter("ignore")
 

@@ -207,7 +207,7 @@ def estimate(_: Path) -> Rows:
             f"{held['peak']:.0f} MB, estimated {held['estimate']:.0f}",
         )
         if not 1 / 1.5 < held["estimate"] / held["peak"] < 1.5:
-            raise SystemExit("the estimate of qpat_fem/resources.py no longer fits")
+            raise SystemExit("the estimate of qpat_fem/forward/resources.py no longer fits")
 
 
 def large(_: Path) -> Rows:

@@ -9,7 +9,7 @@ import qpat_fem as qp
 PACKAGE = Path(qp.__file__).parent
 LAYERS = [
     *("__main__", "cli", "commands", "demo", "plotting", "files", "inverse"),
-    *("resources", "instruments", "forward", "transport", "meshing", "model", "base", "__init__"),
+    *("instruments", "forward", "transport", "meshing", "model", "base", "__init__"),
 ]
 
 

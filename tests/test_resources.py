@@ -2,7 +2,7 @@
 
 import pytest
 
-from qpat_fem.resources import choose_groups
+from qpat_fem.forward.resources import choose_groups
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import about
+from qpat_fem.base.memory import gigabytes
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.commands.console import Console, describe_losses
 from qpat_fem.files.case.keys import Case
 from qpat_fem.files.case.light_keys import LightTable
-from qpat_fem.files.case.memory import gigabytes
 from qpat_fem.files.case.parsing import read_case
 from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study, on_pixels
@@ -24,7 +24,7 @@ from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.image import Image
-from qpat_fem.transport.resolution import THICKEST, decay_thickness, imaged_volumes
+from qpat_fem.transport.resolution import decay_rates
 
 
 def check(
@@ -55,7 +55,7 @@ def check(
             identifiability.check_data(study.experiment, study.tissue, unknowns)
     sections = {
         "Mesh": _mesh(study.experiment.domain),
-        "Medium": _medium(study, console),
+        "Medium": _medium(study),
         "Sources": _sources(case, study, transport),
         "Job": _job(study, transport),
     }
@@ -135,7 +135,7 @@ def _mesh(domain: Domain) -> Iterator[tuple[str, str]]:
         yield "fields", ", ".join(domain.fields)
 
 
-def _medium(study: Study, console: Console) -> Iterator[tuple[str, str]]:
+def _medium(study: Study) -> Iterator[tuple[str, str]]:
     domain, tissue = study.experiment.domain, study.tissue
     per, optics, cosine = f"1/{domain.length_unit}", tissue.optics(), tissue.phase.moments(2)[1]
     if study.experiment.wavelengths is not None:
@@ -149,16 +149,10 @@ def _medium(study: Study, console: Console) -> Iterator[tuple[str, str]]:
     yield "gruneisen", _range(domain, optics.gruneisen)
     yield "refractive index", f"{tissue.refractive_index:g}"
     paths = (optics.absorption + optics.scattering) * domain.cells.widths
-    decay = decay_thickness(domain, optics.absorption, optics.scattering, tissue.phase)
+    rates = decay_rates(domain.dim, optics.absorption, optics.scattering * (1 - cosine))
+    decay = rates * domain.cells.widths
     yield "optical thickness", _range(domain, paths, "mean free paths per cell")
     yield "", _range(domain, decay, "decay lengths of the fluence per cell")
-    volumes = imaged_volumes(domain)
-    thick, whole = total(domain.comm, [volumes @ (decay > THICKEST), volumes.sum()])
-    if thick > 0.02 * whole and not on_pixels(study.options):
-        console.warn(
-            f"in {thick / whole:.0%} of the volume the cells are wider than {THICKEST} decay "
-            "lengths, too thick optically for 1% accuracy. Set refine = 1 under [mesh]."
-        )
 
 
 def _light(table: LightTable) -> str:

@@ -10,6 +10,8 @@ import rich.console
 import rich.progress
 
 from qpat_fem.base.parallel import Comm
+from qpat_fem.forward.simulation import Simulation
+from qpat_fem.inverse.result import Reconstruction
 
 #: Seconds for which a solve may still refuse its input before the warnings are printed.
 _HOLD = 5.0
@@ -104,3 +106,11 @@ class Console:
         held, self._held = self._held, []
         for text in held:
             print(f"qpat: warning: {text}", file=sys.stderr, flush=True)
+
+
+def describe_error(result: Simulation | Reconstruction) -> str:
+    """The light's estimated error, and the resolution that it was reached with."""
+    parts = ", ".join(f"{name} {x:.1%}" for name, x in result.error_parts.items() if x >= 5e-4)
+    resolution = "{light_cells:,} cells and {ordinates} ordinates".format(**result.settings)
+    error = f"{result.estimated_error:.1%}" + f" ({parts})" * bool(parts)
+    return f"The light's estimated error is {error} with {resolution}."

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qpat_fem.base.errors import ConvergenceError, InputError
-from qpat_fem.commands.console import Console, describe_losses
+from qpat_fem.commands.console import Console, describe_error, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
 from qpat_fem.files.case.keys import Case
@@ -57,6 +57,8 @@ def reconstruct(
             console.warn(f"{path}: {doubt}")
         if losses := describe_losses(result.energy):
             console.say(losses)
+        if result.estimated_error is not None:
+            console.say(describe_error(result))
         if study.options.get("fit_scale"):
             console.say(f"The data are {result.scale:.6g} times the pressure.")
         for reason, count in result.undetermined.items():

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from qpat_fem.commands.console import Console, describe_losses
+from qpat_fem.base.errors import ConvergenceError
+from qpat_fem.commands.console import Console, describe_error, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
 from qpat_fem.files.case.parsing import read_case
@@ -19,11 +20,23 @@ def simulate(
     case = read_case(path)
     with claim(output, console.comm, overwrite=overwrite, cure="--overwrite"):
         study = load_study(path, case, console.comm, inverse=False, groups=groups)
-        with solving(path):
-            result = solve(console, study)
-        record = write_claimed(result, output, study.grid, case.output.formats, study.provenance)
+        failure = None
+        try:
+            with solving(path):
+                result = solve(console, study)
+        except ConvergenceError as error:
+            if not isinstance(error.result, Simulation):
+                raise
+            failure, result = str(error), error.result
+        extra = study.provenance | {"converged": failure is None}
+        record = write_claimed(result, output, study.grid, case.output.formats, extra)
         if record is not None:
             (output / CHECKPOINT).unlink(missing_ok=True)
+        if failure is not None:
+            raise ConvergenceError(
+                f"{failure} That result is in {output}, marked as not converged."
+            )
+        console.say(describe_error(result))
         if losses := describe_losses(result.energy):
             console.say(losses)
         entered, absorbed = (sum(x[key] for x in result.energy) for key in ("input", "absorbed"))
@@ -40,5 +53,6 @@ def solve(console: Console, study: Study) -> Simulation:
     with console.progress("Simulating") as advance:
         return study.experiment.simulate(
             study.medium,
+            grid=study.grid,
             callback=lambda done, total: advance(f"{done} of {total} images", done / total),
         )

@@ -208,7 +208,8 @@ def _mesh_pixels(image: Image, admit: Admission) -> MeshArrays:
     used, cells = np.unique(box.cells[cell_labels > 0], return_inverse=True)
     indices = box.points[used] + [span[0] for span in spans]
     points = image.origin + indices @ np.array(image.grid.steps).T
-    return MeshArrays(points, cells.reshape(-1, dim + 1), cell_labels[cell_labels > 0])
+    inside = cell_labels[cell_labels > 0]
+    return MeshArrays(points, cells.reshape(-1, dim + 1), inside, pixelated=True)
 
 
 def _named(own: Mapping[str, int], given: Mapping[str, int], labels: Any) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """A domain with its sources and the choices of the solver."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from qpat_fem.forward import symmetry
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import PETSC_PREFIXES, SolverOptions
 from qpat_fem.forward.simulation import Simulation, simulate
-from qpat_fem.forward.transport import Transport
+from qpat_fem.forward.transport import Resolution, Transport
 from qpat_fem.model.domain import Boundary, Domain
+from qpat_fem.model.fields import bounding_pixels
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue, sample
@@ -58,36 +61,62 @@ class Experiment:
         self._latest: Transport | None = None
 
     def simulate(
-        self, medium: Medium, *, callback: Callable[[int, int], Any] | None = None
+        self,
+        medium: Medium,
+        *,
+        grid: Image | Sequence[int] | None = None,
+        callback: Callable[[int, int], Any] | None = None,
     ) -> Simulation:
-        """Solve for the light. ``callback(done, total)`` hears of the images as they finish."""
+        """Solve for the light.
+
+        Args:
+            medium: the tissue's properties.
+            grid: an image's pixels, or the numbers of pixels across the body. The result then has
+                ``images`` on them, and its error is that of their values and not of the cells'.
+            callback: called as ``callback(done, total)`` when images finish.
+
+        Raises:
+            ConvergenceError: if ``accuracy`` is out of reach, with the best Simulation as its
+                ``result``.
+        """
+        if grid is not None and not isinstance(grid, Image):
+            grid = bounding_pixels(self.domain, grid)
         with one_thread():
             light = simulate(
-                self.discretise, medium, self.wavelengths, self.options.tolerance, callback
+                self.discretise, medium, self.wavelengths, self.options, grid, callback
             )
         petsc.warn_of_unread(PETSC_PREFIXES, self.options.petsc_options)
         return light
 
     def discretise(
-        self, medium: Medium, *, may_fold: bool = True, mesh: LightMesh | None = None
+        self,
+        medium: Medium,
+        resolution: Resolution | None = None,
+        *,
+        may_fold: bool = True,
     ) -> tuple[Transport, Tissue]:
         """The equation for a medium, and that medium on the light's cells.
 
         By default the light's mesh is the domain, halved where that is possible. The equation on
         that mesh is kept, until another mesh or a medium with other scattering needs its memory.
         """
-        latest, keep = self._latest, mesh is None
-        if mesh is None:
+        latest, options = self._latest, self.options
+        if resolution is None:
             folded = may_fold and self._is_symmetric(medium)
             kept = latest is not None and latest.mesh.folded == folded
             mesh = latest.mesh if latest and kept else LightMesh.of(self.domain, folded=folded)
+        else:
+            mesh, options = resolution.mesh, replace(options, ordinates=resolution.ordinates)
         tissue = mesh.sample(medium, self.wavelengths)
-        if latest is not None and latest.mesh is mesh and latest.suits(tissue):
+        fits = (
+            latest is not None and latest.mesh is mesh and resolution in (None, latest.resolution)
+        )
+        if latest is not None and fits and latest.suits(tissue):
             return latest, tissue
         del latest
         self._latest = None
-        transport = Transport(mesh, tissue, self.sources, self.mirrors, self.options)
-        if keep:
+        transport = Transport(mesh, tissue, self.sources, self.mirrors, options)
+        if resolution is None:
             self._latest = transport
         return transport, tissue
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
 import numpy as np
 
 from qpat_fem.base import petsc
@@ -10,7 +13,7 @@ from qpat_fem.meshing.refinement import refine
 from qpat_fem.model.cells import barycentric_gradients
 from qpat_fem.model.clipping import slab_masses
 from qpat_fem.model.domain import Boundary, Domain
-from qpat_fem.model.fields import Coefficient, complete_values
+from qpat_fem.model.fields import Coefficient, complete_values, lives_on
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue, sample
 
@@ -19,7 +22,8 @@ from qpat_fem.model.tissue import Tissue, sample
 class LightMesh:
     """The user's domain, or its half z > 0, and either of them refined.
 
-    The body of a slice is refined through its section, and keeps its layers.
+    The body of a slice is refined through its section and keeps its layers, until it is
+    `unlayered`.
 
     Attributes:
         body: the user's domain.
@@ -27,7 +31,8 @@ class LightMesh:
         folded: whether that is the upper half, with a mirror in the plane z = 0.
         parents: for each cell of the whole `outline`, the id of the user's cell, or triangle of
             the section, in which it lies. None if it is not refined.
-        refinements: the ids of the cells of `outline` that each refinement divided.
+        refinements: the ids of the cells of `outline` that each refinement divided. An empty one
+            marks the step to `unlayered`.
     """
 
     body: Domain
@@ -55,8 +60,10 @@ class LightMesh:
 
     def refined(self, marked: Ints) -> "LightMesh":
         """The mesh with these cells of `outline` divided."""
+        if not len(marked):
+            return self.unlayered()
         arrays, parents = refine(self.outline.whole(), marked)
-        domain, section = self.body.with_mesh(arrays), self.body.section
+        domain, section = self.body.with_mesh(arrays), self.domain.section
         return replace(
             self,
             domain=domain
@@ -65,6 +72,25 @@ class LightMesh:
             parents=parents if self.parents is None else self.parents[parents],
             refinements=(*self.refinements, marked),
         )
+
+    def unlayered(self) -> "LightMesh":
+        """The same cells with the same ids, each of which can be refined by itself."""
+        if self.domain.section is None:
+            return self
+        return replace(
+            self,
+            domain=self.body.with_mesh(replace(self.domain.whole(), fields={})),
+            parents=self.domain.cells.rows.whole(self._body_cells()),
+            refinements=(*self.refinements, np.zeros(0, int)),
+        )
+
+    def inherits(self, field: Coefficient) -> bool:
+        """Whether a field has one value on each of the user's cells, which their parts take."""
+        if not isinstance(field, dolfinx.fem.Function):
+            return isinstance(field, np.ndarray)
+        constant = field.function_space.element.basix_element.degree == 0
+        planar = field.function_space.mesh.topology.dim < self.body.dim
+        return planar or (constant and lives_on(self.body, field))
 
     def mirrors(self, given: Boundary) -> Bools:
         """Which local boundary faces reflect everything."""
@@ -75,8 +101,8 @@ class LightMesh:
         """A medium on the light's cells. What is given on the user's cells is inherited."""
 
         def average(field: Coefficient, name: str) -> Floats:
-            on_cells = isinstance(field, np.ndarray) or hasattr(field, "function_space")
-            if self.domain is self.body or not on_cells:
+            halved = self.parents is None and isinstance(field, dolfinx.fem.Function)
+            if self.domain is self.body or not (halved or self.inherits(field)):
                 return complete_values(self.domain, field, name)
             whole = self.body.cells.rows.whole(complete_values(self.body, field, name))
             return whole[self._body_cells()]
@@ -132,7 +158,8 @@ class LightMesh:
         """For each local cell, the id of the target's cell in which it lies."""
         if target is self.body:
             return self._body_cells()
-        assert self.domain.section is not None
+        if self.domain.section is None:
+            return self._body_cells() % target.cell_count
         triangles = self.domain.section.triangles
         return (
             triangles if self.parents is None or target is self.outline else self.parents[triangles]
@@ -143,7 +170,7 @@ class LightMesh:
         ids, section = self.domain.cells.ids, self.body.section
         if self.parents is None:
             return ids
-        if section is None:
+        if section is None or self.domain.section is None:
             return self.parents[ids]
         above, triangles = np.divmod(ids, len(self.parents))
         return above * section.plane.cell_count + self.parents[triangles]

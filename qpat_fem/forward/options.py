@@ -28,6 +28,12 @@ PETSC_PREFIXES = ("transport_", "diffusion_", "streaming_")
 class SolverOptions:
     """Keywords of `Experiment`, and the keys of [solver]."""
 
+    accuracy: float | None = option(
+        "The root-mean-square relative error of the fluence to reach where the light matters, by "
+        "refining the mesh and raising the ordinates. 2% is 0.02.",
+        None,
+        rule=fraction,
+    )
     ordinates: int | None = option(
         "The least number of directions; by default 32 in 2D and 50 in 3D, enough for about 1% "
         "on tissue.",

@@ -2,20 +2,25 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import collectively, total
+from qpat_fem.forward.accuracy import Discretise, Refiner
+from qpat_fem.forward.estimate import Estimator
+from qpat_fem.forward.gauge import on_cells, on_pixels
 from qpat_fem.forward.illumination import LOSSES
+from qpat_fem.forward.options import SolverOptions
 from qpat_fem.forward.transport import Transport
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.fields import Function, to_function
+from qpat_fem.model.fields import Function, to_function, to_image
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
-from qpat_fem.transport.resolution import warn_if_coarse
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,10 @@ class Simulation:
         energy: "input", "absorbed" and "escaped" for each image, source by source. Where beams
             shine, also what they "emitted", and what of that "missed" or was "reflected".
         iterations: of the Krylov solve that needed most.
+        estimated_error: the root-mean-square relative error of the fluence where the light
+            matters, in the worst image.
+        error_parts: the same by cause: "space", "angle", "coefficients" and "outline".
+        images: if a grid was given, the "fluence" and the "pressure" on it, [source][wavelength].
     """
 
     domain: Domain
@@ -37,54 +46,105 @@ class Simulation:
     iterations: int
     seconds: float
     settings: dict[str, Any]
+    estimated_error: float | None = None
+    error_parts: dict[str, float] = field(default_factory=dict)
+    images: dict[str, list[list[Image]]] = field(default_factory=dict)
+
+
+class _Solution(NamedTuple):
+    """On the light's mesh. The axes start with (sources, wavelengths)."""
+
+    fluence: Floats
+    energy: Floats
+    iterations: Ints
 
 
 def simulate(
-    discretise: Callable[[Medium], tuple[Transport, Tissue]],
+    discretise: Discretise,
     medium: Medium,
     wavelengths: Floats | None,
-    tolerance: float,
+    options: SolverOptions,
+    grid: Image | None,
     callback: Callable[[int, int], Any] | None,
 ) -> Simulation:
+    """Solve, and again on a finer resolution for as long as the ``accuracy`` is not met."""
+    begun, resolution = time.perf_counter(), None
+    # A refined half would leave the voxels of the other half without values.
+    may_fold = options.accuracy is None or grid is None or grid.values.ndim == 2
+    refiner = Refiner(options, inverse=False)
+    while True:
+        transport, tissue = discretise(medium, resolution, may_fold=may_fold)
+        gauge = on_cells(transport.mesh) if grid is None else on_pixels(transport.mesh, grid)
+        estimator = Estimator(transport, medium, tissue, gauge, options.accuracy)
+        solution = _solve(transport, tissue, options.tolerance, estimator, callback)
+        estimate = estimator.estimate()
+        if (resolution := refiner.finer(transport, estimate)) is None:
+            break
+        del transport, estimator, gauge, solution
+    mesh, optics = transport.mesh, tissue.optics()
+    efficiency = (optics.gruneisen * optics.absorption)[:, :, None]
+    fields = {"fluence": solution.fluence, "pressure": efficiency * solution.fluence}
+    projection = mesh.projection(mesh.body)
+    on_body = {
+        name: _functions(mesh.body, projection.apply(x.reshape(*transport.shape, -1)), name)
+        for name, x in fields.items()
+    }
+    images, finest = {}, mesh.domain if mesh.refinements else mesh.body
+    if grid is not None:
+        for name, values in fields.items():
+            rows = _functions(finest, values, name) if mesh.refinements else on_body[name]
+            images[name] = [[to_image(finest, x, grid) for x in row] for row in rows]
+    balances = zip(solution.energy.reshape(-1, 3), beam_losses(transport), strict=True)
+    result = Simulation(
+        domain=mesh.body,
+        wavelengths=wavelengths,
+        fluence=on_body["fluence"],
+        pressure=on_body["pressure"],
+        energy=[
+            dict(zip(("input", "absorbed", "escaped"), balance.tolist(), strict=True)) | losses
+            for balance, losses in balances
+        ],
+        iterations=int(solution.iterations.max()),
+        seconds=time.perf_counter() - begun,
+        settings=transport.settings | {"tolerance": options.tolerance},
+        estimated_error=estimate.error,
+        error_parts=estimate.parts,
+        images=images,
+    )
+    if refiner.failure is not None:
+        raise ConvergenceError(refiner.failure, result)
+    estimate.warn(options.accuracy, mesh.body.length_unit)
+    return result
+
+
+def _solve(
+    transport: Transport,
+    tissue: Tissue,
+    tolerance: float,
+    estimator: Estimator,
+    callback: Callable[[int, int], Any] | None,
+) -> _Solution:
     """Solve batch after batch, keeping of each no more than its fluence."""
-    begun = time.perf_counter()
-    transport, tissue = discretise(medium)
-    mesh, domain, optics = transport.mesh, transport.domain, tissue.optics()
+    domain, absorption = transport.domain, tissue.optics().absorption
     fluence, iterations = np.zeros(transport.output.shape), np.zeros(transport.shape, int)
     energy = np.zeros((*transport.shape, 3))
     with collectively(domain.across):
         for image, light in transport.lights(transport.coefficients(tissue), tolerance, None):
             fluence[image] = np.moveaxis(light.fluence, 2, 0)
-            absorbed = (optics.absorption[image[1]] * domain.cells.volumes) @ light.fluence.mean(1)
+            absorbed = (absorption[image[1]] * domain.cells.volumes) @ light.fluence.mean(1)
             lost = total(domain.comm, [absorbed, light.escaped().sum(axis=0)])
-            energy[image] = np.column_stack([light.input, *lost]) / mesh.share
+            energy[image] = np.column_stack([light.input, *lost]) / transport.mesh.share
             iterations[image] = light.iterations
+            estimator.add(image, light)
             if callback is not None:
                 done = np.count_nonzero(energy[..., 0]) * domain.across.size
                 callback(min(int(done), iterations.size), iterations.size)
-    fluence, energy, iterations = (total(domain.across, x) for x in (fluence, energy, iterations))
-    warn_if_coarse(domain, optics.absorption, optics.scattering, tissue.phase, fluence)
-    projection = mesh.projection(mesh.body)
+    return _Solution(*(total(domain.across, x) for x in (fluence, energy, iterations)))
 
-    def functions(fields: Floats, name: str) -> list[list[Function]]:
-        on_body = projection.apply(fields.reshape(*transport.shape, -1))
-        rows = on_body.reshape(*transport.shape, -1, domain.cells.nodes)
-        return [[to_function(mesh.body, field, name) for field in row] for row in rows]
 
-    efficiency = (optics.gruneisen * optics.absorption)[:, :, None]
-    return Simulation(
-        domain=mesh.body,
-        wavelengths=wavelengths,
-        fluence=functions(fluence, "fluence"),
-        pressure=functions(efficiency * fluence, "pressure"),
-        energy=[
-            dict(zip(("input", "absorbed", "escaped"), balance.tolist(), strict=True)) | losses
-            for balance, losses in zip(energy.reshape(-1, 3), beam_losses(transport), strict=True)
-        ],
-        iterations=int(iterations.max()),
-        seconds=time.perf_counter() - begun,
-        settings=transport.settings | {"tolerance": tolerance},
-    )
+def _functions(domain: Domain, fields: Floats, name: str) -> list[list[Function]]:
+    rows = fields.reshape(*fields.shape[:2], -1, domain.cells.nodes)
+    return [[to_function(domain, values, name) for values in row] for row in rows]
 
 
 def beam_losses(transport: Transport) -> list[dict[str, float]]:

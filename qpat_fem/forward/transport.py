@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from qpat_fem.model.domain import Boundary
 from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import ordinates as rules
+from qpat_fem.transport.errors import Companion
 from qpat_fem.transport.resolution import is_clear
 from qpat_fem.transport.scattering import Scattering
 from qpat_fem.transport.scheme import Setting
@@ -31,6 +34,13 @@ _ROUGH = {2: (12, 3), 3: (14, 1)}
 
 #: Some sources, and the one wavelength at which they are solved together.
 type Batch = tuple[slice, int]
+
+
+class Resolution(NamedTuple):
+    """What decides the light's error: its mesh, and the number of its ordinates."""
+
+    mesh: LightMesh
+    ordinates: int
 
 
 class Transport(Link):
@@ -93,6 +103,11 @@ class Transport(Link):
         rough._discretise(fewer, rough=True)
         return rough
 
+    @cached_property
+    def companion(self) -> Companion:
+        """The scheme with fewer ordinates that estimates this one's error."""
+        return Companion(self.setting, self.scheme)
+
     def suits(self, tissue: Tissue) -> bool:
         """Whether another tissue on the same cells differs in its coefficients alone."""
         old, new = self._tissue.phase, tissue.phase
@@ -148,6 +163,7 @@ class Transport(Link):
             Walls(domain.cells.surface, ordinates, tissue.refractive_index, self._mirrors),
             dict(options.petsc_options or {}),
         )
+        self.resolution = Resolution(self.mesh, len(ordinates))
         self.settings = {
             "scheme": options.scheme,
             "degree": options.degree,

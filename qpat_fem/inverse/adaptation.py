@@ -1,40 +1,93 @@
-"""Refine the light's mesh where the recovered absorption shades itself.
+"""The light's resolution between the rounds of a fit.
 
-The light sees each cell's mean absorption. Absorption that varies by s within a cell of width h
-changes the fluence there by a share of about s ℓ (1 + d σtr ℓ), with ℓ = h / π: the first term is
-the shadow of straight rays, and the second that of diffusion, for half a wave across the cell.
+The mesh is refined where recovered pixels shade themselves, and then as the accuracy demands.
 """
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning
+from qpat_fem.base.parallel import collectively
+from qpat_fem.forward.accuracy import Refiner
+from qpat_fem.forward.estimate import Estimate, Estimator
+from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.forward.transport import Resolution
+from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.pixels import PixelBasis
+from qpat_fem.inverse.chain import Jacobian
+from qpat_fem.meshing.refinement import ADDED
+from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.tissue import Tissue
-from qpat_fem.transport.resolution import THICKEST, decay_rates
+from qpat_fem.transport.resolution import decay_rates, shading
 
 # The share above which a cell is divided. It is an error of single pixels that changes sign within
 # the cell, so the means over inclusions err by a good deal less.
 _SHADING = 0.02
+# Cell widths, in lengths over which the fluence falls by e, up to which errors stay near 1%.
+_THICKEST = 0.75
 # A mesh that has been refined is fitted again only for a cell this far above a limit.
 _WORTH_A_ROUND = 1.5
 # The light's cells grow to this multiple of the user's at most, or else to a number that any
 # laptop holds.
 _GROWTH, _AFFORDABLE = 4, 100_000
-# Dividing a cell adds about this many, with those that keep the mesh conforming; by dimension.
-_ADDED = {2: 5, 3: 14}
 
 
-def adapted(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> LightMesh:
+class Adaptation:
+    """``fields`` are the unknowns on the sites. ``linear`` methods keep the start's light."""
+
+    def __init__(
+        self, experiment: Experiment, start: Medium, basis: Basis, *, linear: bool
+    ) -> None:
+        self._experiment, self._start, self._basis, self._linear = experiment, start, basis, linear
+        self.refiner = Refiner(experiment.options, inverse=True)
+
+    def next(self, jacobian: Jacobian, tissue: Tissue, fields: Mapping[str, Floats]) -> Resolution:
+        """The resolution for the next round, after one that found a ``tissue`` on the sites."""
+        transport, experiment = jacobian.chain.transport, self._experiment
+        if isinstance(self._basis, PixelBasis):
+            mesh = _adapted(transport.mesh, self._basis, tissue)
+            if mesh is not transport.mesh:
+                return transport.resolution._replace(mesh=mesh)
+        if experiment.options.accuracy is None:
+            return transport.resolution
+        if (finer := self.refiner.finer(transport, self.estimate(jacobian, fields))) is None:
+            return transport.resolution
+        medium = self._medium(fields)
+        return self.refiner.sufficient(experiment.discretise, medium, finer, self._basis.gauge)
+
+    def estimate(self, jacobian: Jacobian, fields: Mapping[str, Floats]) -> Estimate:
+        """The error of a round's last light."""
+        transport, experiment, medium = (
+            jacobian.chain.transport,
+            self._experiment,
+            self._medium(fields),
+        )
+        tissue, gauge = (
+            transport.mesh.sample(medium, experiment.wavelengths),
+            self._basis.gauge(transport.mesh),
+        )
+        estimator = Estimator(transport, medium, tissue, gauge, experiment.options.accuracy)
+        with collectively(transport.domain.across):
+            for batch, light in jacobian.fluence.lights:
+                estimator.add(batch, light)
+        return estimator.estimate()
+
+    def _medium(self, fields: Mapping[str, Floats]) -> Medium:
+        found = {name: self._basis.field(values, name) for name, values in fields.items()}
+        return self._start if self._linear else with_fields(self._start, found)
+
+
+def _adapted(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> LightMesh:
     """The mesh that a tissue on the pixels needs. That is ``mesh`` itself if it will do."""
     most, excess = max(_GROWTH * mesh.body.cell_count, _AFFORDABLE), _excess(mesh, basis, tissue)
     if mesh.refinements and excess.max() < _WORTH_A_ROUND:
         return mesh
     while excess.max() > 1:
-        per_mark = _ADDED[mesh.outline.dim] * mesh.domain.cell_count / mesh.outline.cell_count
+        per_mark = ADDED[mesh.outline.dim] * mesh.domain.cell_count / mesh.outline.cell_count
         affordable = int((most - mesh.domain.cell_count) / per_mark)
         # A last few cells would not pay for another round.
         if affordable < min(float(np.sum(excess > 1)), 0.01 * len(excess)):
@@ -63,8 +116,8 @@ def _excess(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> Floats:
     fields = np.array([optics.absorption, optics.absorption**2, reduced])
     absorption, squares, reduced = basis.onto(outline).apply(fields)
     widths, dim = outline.cells.widths, mesh.domain.dim
-    spread, reach = np.sqrt((squares - absorption**2).clip(min=0)), widths / np.pi
-    shading = spread * reach * (1 + dim * (absorption + reduced) * reach)
+    spread = np.sqrt((squares - absorption**2).clip(min=0))
+    shares = shading(spread, absorption + reduced, widths, dim)
     thickness = decay_rates(dim, absorption, reduced) * widths
-    excess = np.maximum(shading / _SHADING, thickness / THICKEST).max(axis=0)
+    excess = np.maximum(shares / _SHADING, thickness / _THICKEST).max(axis=0)
     return outline.cells.rows.whole(excess * (widths > np.sqrt(2) * basis.width))

@@ -72,6 +72,7 @@ def reconstruct(
     measurement = Measurement(basis, table, chosen.mask)
     shown = [[basis.field(x, "pressure") for x in row] for row in measurement.shown]
     settings, failure, hint = chosen.settings(), None, ""
+    estimate, unreached = None, None
     undetermined: dict[str, int] = {}
     losses: list[dict[str, float]] = []
     if chosen.method == "explicit":
@@ -100,7 +101,9 @@ def reconstruct(
                 raise ConvergenceError(f"{error}{hint}") from None
         petsc.warn_of_unread((PREFIX,), chosen.petsc_options)
         petsc.warn_of_unread(PETSC_PREFIXES, experiment.options.petsc_options)
-        inversion.warn_if_coarse()
+        estimate = inversion.adaptation.estimate(inversion.fit.jacobian, last.fields)
+        if (unreached := inversion.adaptation.refiner.failure) is None:
+            estimate.warn(experiment.options.accuracy, domain.length_unit)
         fit, transport = inversion.fit, inversion.fit.jacobian.chain.transport
         losses = beam_losses(transport)
         settings |= transport.settings
@@ -117,7 +120,7 @@ def reconstruct(
         medium=with_fields(start, found),
         fields=found | results(derived_fields(start, blood) if blood.keys() & found else {}),
         data=shown,
-        converged=failure is None,
+        converged=failure is None and unreached is None,
         iterations=last.iteration,
         seconds=time.perf_counter() - begun,
         misfit=last.misfit,
@@ -126,10 +129,14 @@ def reconstruct(
         undetermined=undetermined,
         settings=settings,
         energy=losses if any(losses) else [],
+        estimated_error=None if estimate is None else estimate.error,
+        error_parts={} if estimate is None else estimate.parts,
     )
     if failure is not None:
         message = f"the reconstruction did not converge in {last.iteration} iterations: {failure}."
         raise ConvergenceError(message + hint, result)
+    if unreached is not None:
+        raise ConvergenceError(unreached, result)
     if complaint := unexplained(result):
         warnings.warn(complaint, AccuracyWarning, stacklevel=3)
     return result

@@ -12,11 +12,10 @@ from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.forward.experiment import Experiment
-from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.forward.transport import Resolution
 from qpat_fem.inverse import born, identifiability
-from qpat_fem.inverse.adaptation import adapted
+from qpat_fem.inverse.adaptation import Adaptation
 from qpat_fem.inverse.bases.basis import Basis
-from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.bases.priors import PRIORS
 from qpat_fem.inverse.chain import Chain
 from qpat_fem.inverse.fits import Fit, LinearFit, NonlinearFit
@@ -31,7 +30,6 @@ from qpat_fem.inverse.result import Iterate
 from qpat_fem.inverse.unknowns import Unknowns
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
-from qpat_fem.transport.resolution import warn_if_coarse
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
@@ -65,6 +63,7 @@ class Inversion:
         if options.method == "born" and chromophores and experiment.shape[1] > 1:
             self._unmixing = born.Unmixing(self._asked.tissue, names)
             self._unknowns = self._choose(self._unmixing.tissue, self._unmixing.names)
+        self.adaptation = Adaptation(experiment, start, basis, linear=options.method != "nonlinear")
         self.fit = self._fit(self._chain(None))
         self._objective = self._regularised()
         limits = {"max_iterations": options.max_iterations}
@@ -78,37 +77,31 @@ class Inversion:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
         z: Floats = np.zeros(self._unknowns.size)
         if resume is not None:
-            z, mesh = self._variables(resume), self._mesh
+            z, (mesh, ordinates) = self._variables(resume), self._resolution
             self.progress.iteration, self.progress.misfit = resume.iteration, list(resume.misfit)
             for marked in resume.refinements:
                 mesh = mesh.refined(np.asarray(marked))
-            self._move_to(mesh, np.inf if resume.threshold is None else resume.threshold)
+            resolution = Resolution(mesh, resume.ordinates or ordinates)
+            self._move_to(resolution, np.inf if resume.threshold is None else resume.threshold)
         while True:
             self._minimise(z, fresh=resume is None)
             last = self._iterate(z)
             if self.progress.must_end:
                 return last
-            mesh, threshold = self._next_round(last)
-            unchanged = mesh is self._mesh and threshold == self.fit.noise.threshold
+            resolution, threshold = self._next_round(last)
+            unchanged = resolution == self._resolution and threshold == self.fit.noise.threshold
             if unchanged or not self.progress.next_round():
                 return last
-            self._move_to(mesh, threshold)
+            self._move_to(resolution, threshold)
 
-    def _next_round(self, last: Iterate) -> tuple[LightMesh, float]:
-        """The light's mesh, and Huber's threshold. Outliers are judged once the mesh will do."""
-        mesh, noise = self._mesh, self.fit.noise
-        if isinstance(self._basis, PixelBasis):
-            mesh = adapted(mesh, self._basis, self._asked.tissue.with_values(last.fields))
-        if mesh is self._mesh and self._options.misfit == "robust" and last.threshold is None:
-            return mesh, noise.robust_threshold(self.fit.jacobian.value)
-        return mesh, noise.threshold
-
-    def warn_if_coarse(self) -> None:
-        """Warn if the light's last mesh is too coarse for what was found."""
-        jacobian = self.fit.jacobian
-        absorption, scattering = jacobian.coefficients.value.values
-        fluence = jacobian.fluence.value.values
-        warn_if_coarse(self._mesh.domain, absorption, scattering, self._phase, fluence)
+    def _next_round(self, last: Iterate) -> tuple[Resolution, float]:
+        """The light's resolution, and Huber's threshold. Outliers are judged once that will do."""
+        tissue, noise = self._asked.tissue.with_values(last.fields), self.fit.noise
+        resolution = self.adaptation.next(self.fit.jacobian, tissue, last.fields)
+        robust = self._options.misfit == "robust" and last.threshold is None
+        if resolution == self._resolution and robust:
+            return resolution, noise.robust_threshold(self.fit.jacobian.value)
+        return resolution, noise.threshold
 
     def _minimise(self, z: Floats, *, fresh: bool) -> None:
         """Overwrite z by the minimiser on the present mesh."""
@@ -144,19 +137,19 @@ class Inversion:
             fit_scale=options.fit_scale,
         )
 
-    def _chain(self, mesh: LightMesh | None) -> Chain:
+    def _chain(self, resolution: Resolution | None) -> Chain:
         """Half of the body will do only for unknowns that are the same all along z."""
         planar = self._basis.dim < self._basis.body.dim
-        transport, tissue = self._experiment.discretise(self._start, may_fold=planar, mesh=mesh)
-        self._mesh, self._phase = transport.mesh, tissue.phase
+        transport, tissue = self._experiment.discretise(self._start, resolution, may_fold=planar)
+        self._resolution = transport.resolution
         if self._unmixing is not None:
             tissue = born.in_bands(tissue)
         return Chain.joining(self._unknowns, transport, tissue, self._measurement.instrument)
 
-    def _move_to(self, mesh: LightMesh, threshold: float) -> None:
+    def _move_to(self, resolution: Resolution, threshold: float) -> None:
         self.fit.noise.threshold = threshold
-        if mesh is not self._mesh:
-            self.fit.use(lambda: self._chain(mesh))
+        if resolution != self._resolution:
+            self.fit.use(lambda: self._chain(resolution))
         self._objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:
@@ -227,8 +220,9 @@ class Inversion:
             float(values[0, -1]) if unknowns.fit_scale else 1.0,
             self.weights,
             list(progress.misfit),
-            [marked.tolist() for marked in self._mesh.refinements],
+            [marked.tolist() for marked in self._resolution.mesh.refinements],
             threshold if np.isfinite(threshold := self.fit.noise.threshold) else None,
+            self._resolution.ordinates,
         )
 
     def _variables(self, iterate: Iterate) -> Floats:

@@ -38,6 +38,7 @@ class Iterate:
         misfit: its history so far.
         refinements: of the light's mesh, as a LightMesh has them.
         threshold: of the robust misfit, once it is set.
+        ordinates: their number, which an accuracy may have raised.
     """
 
     iteration: int
@@ -48,6 +49,7 @@ class Iterate:
     misfit: list[float]
     refinements: list[list[int]] = field(default_factory=list)
     threshold: float | None = None
+    ordinates: int | None = None
 
     def on(self, rows: Rows) -> dict[str, Floats]:
         """The fields on this rank's sites."""
@@ -74,6 +76,8 @@ class Reconstruction:
         undetermined: for each reason, how many cells it leaves without a value (NaN).
         energy: if beams shine, what they "emitted" in each image, and what of that "missed" or was
             "reflected".
+        estimated_error, error_parts: of the light, as for a Simulation. The explicit methods solve
+            for no light, and have none.
     """
 
     domain: Domain
@@ -90,6 +94,8 @@ class Reconstruction:
     undetermined: dict[str, int]
     settings: dict[str, Any]
     energy: list[dict[str, float]] = field(default_factory=list)
+    estimated_error: float | None = None
+    error_parts: dict[str, float] = field(default_factory=dict)
 
 
 def unit_hint(brightness: float) -> str:

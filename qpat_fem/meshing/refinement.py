@@ -12,6 +12,9 @@ from qpat_fem.model.cells import face_nodes
 from qpat_fem.model.domain import UNLABELLED, Domain
 from qpat_fem.model.mesh_arrays import MeshArrays
 
+#: Dividing a cell adds about this many, with those that keep the mesh conforming; by dimension.
+ADDED = {2: 5, 3: 14}
+
 
 def refine(mesh: MeshArrays, marked: Ints) -> tuple[MeshArrays, Ints]:
     """Halve the edges of the marked cells, and as many others as keep the mesh conforming.

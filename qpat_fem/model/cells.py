@@ -119,6 +119,10 @@ class Cells:
         """The linear field with these integrals against each λ_i: the inverse of `integrate`."""
         return _mix(integrals, -1 / (self.nodes + 1), self.nodes * (self.nodes + 1) / self.volumes)
 
+    def jumps(self, nodal: Floats) -> Floats:
+        """The root mean square jump on each cell's faces, of fields (cells, nodes, columns)."""
+        return _jumps(self.halo.extend(np.ascontiguousarray(nodal)), self.neighbours, self.matching)
+
     def _connect(self, facet_map: dolfinx.common.IndexMap) -> tuple[Ints, Halo]:
         """Each cell adds 1, its rank and its number to its facets, and so learns of the other."""
         own = np.ones((len(self), self.nodes, 3), np.int64)
@@ -188,3 +192,22 @@ def _mix_rows(rows: Floats, share: float, scales: Floats) -> Floats:
                     cell
                 ]
     return mixed
+
+
+@kernel
+def _jumps(nodal: Floats, neighbours: Ints, matching: Ints) -> Floats:
+    count, n = neighbours.shape
+    squares = np.zeros((count, nodal.shape[2]))
+    for cell in range(count):
+        for face in range(n):
+            other = neighbours[cell, face]
+            for column in range(nodal.shape[2] if other >= 0 else 0):
+                summed, squared = 0.0, 0.0
+                for i in range(n):
+                    if i != face:
+                        jump = (
+                            nodal[other, matching[cell, face, i], column] - nodal[cell, i, column]
+                        )
+                        summed, squared = summed + jump, squared + jump * jump
+                squares[cell, column] += (summed * summed + squared) / (n * n * (n - 1))
+    return np.sqrt(squares)

@@ -39,7 +39,7 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
     cells = domain.cells
     if isinstance(field, numbers.Real):
         return np.full(len(cells), float(field))
-    if domain.section is not None and _is_planar(field, domain.section.plane):
+    if domain.section is not None and is_planar(field, domain.section.plane):
         return domain.section.along_z(cell_values(domain.section.plane, field, name))
     if isinstance(field, Image):
         return _average_pixels(domain, field, name)
@@ -52,7 +52,8 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
             )
         field = double_function(field)
         if field.function_space.mesh is not domain.mesh:
-            return _average_foreign(domain, field)
+            _, values, weights = function_samples(domain, field)
+            return ratio((values * weights).sum(axis=1), weights.sum(axis=1))
         return nodal_values(domain, field).mean(axis=1)
     if isinstance(field, Mapping):
         values = np.full(len(cells), np.nan)
@@ -67,17 +68,22 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
             )
         return field[cells.ids].astype(float)
     if callable(field):
-        barycentric, weights = _quadrature(domain)
-        points = as_columns((barycentric @ cells.vertices).reshape(-1, domain.dim))
-        values = np.asarray(field(points), float)
-        with collectively(domain.comm):
-            if values.shape not in ((), points[0].shape):
-                raise InputError(f"{name}(x) must return one value for each column of x.")
-        return np.broadcast_to(values, points[0].shape).reshape(len(cells), -1) @ weights
+        barycentric, weights = quadrature(domain)
+        return point_values(domain, field, barycentric, name) @ weights
     raise InputError(
         f"{name} must be a number, a function of x, a value per region, an Image or a Function, "
         f"not {type(field).__name__}."
     )
+
+
+def point_values(domain: Domain, field: Any, barycentric: Floats, name: str) -> Floats:
+    """A function of x at the same barycentric points of every cell: shape (cells, points)."""
+    points = as_columns((barycentric @ domain.cells.vertices).reshape(-1, domain.dim))
+    values = np.asarray(field(points), float)
+    with collectively(domain.comm):
+        if values.shape not in ((), points[0].shape):
+            raise InputError(f"{name}(x) must return one value for each column of x.")
+    return np.broadcast_to(values, points[0].shape).reshape(len(domain.cells), -1)
 
 
 def complete_values(domain: Domain, field: Coefficient, name: str) -> Floats:
@@ -134,7 +140,7 @@ def lives_on(domain: Domain, function: Function) -> bool:
 def nodal_values(domain: Domain, function: Function) -> Floats:
     """A Function on the domain's mesh, projected on linear pieces: shape (cells, nodes)."""
     cells, space = domain.cells, function.function_space
-    barycentric, weights = _quadrature(domain)
+    barycentric, weights = quadrature(domain)
     basis = space.element.basix_element.tabulate(0, barycentric[:, 1:].copy())[0, :, :, 0]
     projection = np.linalg.solve(
         barycentric.T @ (weights[:, None] * barycentric), barycentric.T @ (weights[:, None] * basis)
@@ -191,7 +197,7 @@ def averaged_over(domain: Domain, image: Image, like: Image) -> Floats:
     return means.reshape(like.values.shape)
 
 
-def _is_planar(field: Coefficient, plane: Domain) -> bool:
+def is_planar(field: Coefficient, plane: Domain) -> bool:
     """Whether a field is given on a body's section, and so is the same all along z."""
     if isinstance(field, dolfinx.fem.Function):
         return field.function_space.mesh.topology.dim == 2
@@ -206,7 +212,7 @@ def _space(domain: Domain, degree: int) -> dolfinx.fem.FunctionSpace:
     return domain.spaces[degree]
 
 
-def _quadrature(domain: Domain, degree: int = _QUADRATURE_DEGREE) -> tuple[Floats, Floats]:
+def quadrature(domain: Domain, degree: int = _QUADRATURE_DEGREE) -> tuple[Floats, Floats]:
     """Barycentric coordinates of interior points, and positive weights that sum to one."""
     points, weights = basix.make_quadrature(
         domain.mesh.basix_cell(), degree, basix.QuadratureType.xiao_gimbutas
@@ -223,8 +229,8 @@ def _resolving_quadrature(domain: Domain, pieces: int) -> tuple[Floats, Floats]:
     while 1.2 * len(cell.cells) < wanted and 2**dim * len(cell.cells) <= affordable:
         cell = cell.refined()
     if len(cell.cells) == 1:
-        return _quadrature(domain)
-    barycentric, weights = _quadrature(domain, 2)
+        return quadrature(domain)
+    barycentric, weights = quadrature(domain, 2)
     points = (barycentric @ cell.points[cell.cells]).reshape(-1, dim)
     shares = np.tile(weights, len(cell.cells)) / len(cell.cells)
     return np.column_stack([1 - points.sum(axis=1), points]), shares
@@ -244,22 +250,32 @@ def _average_pixels(domain: Domain, image: Image, name: str) -> Floats:
     return ratio(*_sum_known(parts.cells, amounts, parts.volumes, len(domain.cells)))
 
 
-def _average_foreign(domain: Domain, function: Function) -> Floats:
-    """Average a Function from another mesh over those quadrature points that lie in that mesh."""
+def function_samples(domain: Domain, function: Function) -> tuple[Floats, Floats, Floats]:
+    """A Function from any mesh at points of each cell.
+
+    Returns:
+        The points' barycentric coordinates; and the values and the quadrature weights, both of
+        shape (cells, points). Points outside the Function's mesh have no weight.
+    """
     other = function.function_space.mesh.topology
     barycentric, weights = _resolving_quadrature(domain, other.index_map(other.dim).size_global)
+    if function.function_space.mesh is domain.mesh:
+        space, cells = function.function_space, len(domain.cells)
+        basis = space.element.basix_element.tabulate(0, barycentric[:, 1:].copy())[0, :, :, 0]
+        values = function.x.array[space.dofmap.list[:cells]] @ basis.T
+        return barycentric, values, np.broadcast_to(weights, values.shape)
     # Off the faces of a nested mesh, where rounding would pick the side of a jump.
     points = barycentric[:, 1:] + 1e-5 * np.sqrt([2, 3, 5])[: domain.dim]
     element = basix.ufl.quadrature_element(domain.mesh.basix_cell(), points=points, weights=weights)
     samples = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, element))
-    cells = np.arange(len(domain.cells), dtype=np.int32)
+    own = np.arange(len(domain.cells), dtype=np.int32)
     places = dolfinx.fem.create_interpolation_data(
-        samples.function_space, function.function_space, cells, padding=1e-12
+        samples.function_space, function.function_space, own, padding=1e-12
     )
     inside = dolfinx.fem.Function(function.function_space)
     inside.x.array[:] = 1
-    sums = []
+    found = []
     for source in (function, inside):
-        samples.interpolate_nonmatching(source, cells, places)
-        sums.append(samples.x.array[samples.function_space.dofmap.list[cells]] @ weights)
-    return ratio(*sums)
+        samples.interpolate_nonmatching(source, own, places)
+        found.append(samples.x.array[samples.function_space.dofmap.list[own]])
+    return barycentric, found[0], found[1] * weights

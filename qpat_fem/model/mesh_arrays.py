@@ -35,6 +35,7 @@ class MeshArrays:
         region_names, boundary_names: the number that each name stands for.
         fields: named values, one per cell.
         smoothed: whether the outline is a smooth one that crosses the pixels of the user's images.
+        pixelated: whether the cells are those of a label image's pixels, cut up.
     """
 
     points: Floats
@@ -46,6 +47,7 @@ class MeshArrays:
     boundary_names: dict[str, int] = field(default_factory=dict)
     fields: dict[str, Floats] = field(default_factory=dict)
     smoothed: bool = False
+    pixelated: bool = False
 
     def refined(self) -> "MeshArrays":
         """The mesh with every edge halved. Children inherit labels and fields.

@@ -17,6 +17,8 @@ ISOTROPIC_FLUX = {2: 1 / np.pi, 3: 1 / 4}
 # Points and degree of the Lebedev rules whose weights are all positive.
 _LEBEDEV = {6: 3, 14: 5, 26: 7, 38: 9, 50: 11, 86: 15, 110: 17, 146: 19, 170: 21, 194: 23}
 _LEBEDEV |= {302: 29, 350: 31, 434: 35, 590: 41, 770: 47, 974: 53, 1202: 59}
+#: The ordinates of the largest rule.
+MOST = max(_LEBEDEV)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,8 @@ class Ordinates:
 def ordinates(dim: int, count: int | None = None) -> Ordinates:
     """The smallest rule with at least ``count`` directions."""
     count = DEFAULT_COUNT[dim] if count is None else count
-    if not isinstance(count, int | np.integer) or not 1 <= count <= max(_LEBEDEV):
-        raise InputError(f"ordinates must be a whole number from 1 to {max(_LEBEDEV)}: {count!r}.")
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MOST:
+        raise InputError(f"ordinates must be a whole number from 1 to {MOST}: {count!r}.")
     if dim == 2:
         half = 2 * -(-count // 4)
         angles = np.pi * (np.arange(half) + 0.5) / half

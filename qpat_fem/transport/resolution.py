@@ -1,20 +1,17 @@
-"""Whether the mesh resolves the body's outline and the decay of the light."""
-
-import warnings
+"""The lengths that a mesh must resolve, and whether it follows the body's outline."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning
 from qpat_fem.base.parallel import total
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.phase import Phase
 from qpat_fem.model.tissue import Tissue
 
-#: Cell widths, in lengths over which the fluence falls by e, up to which errors stay near 1%.
-THICKEST = 0.75
 # A body with right angles only lies in at most so many planes by design: a 3D cross needs 12.
 _MOST_PLANES = 16
+# The faces over which a staircase is smoothed, by dimension: those within about three steps.
+_NEAREST = {2: 7, 3: 60}
 
 
 def decay_rates(dim: int, absorption: Floats, reduced_scattering: Floats) -> Floats:
@@ -23,10 +20,14 @@ def decay_rates(dim: int, absorption: Floats, reduced_scattering: Floats) -> Flo
     return np.minimum(np.sqrt(dim * absorption.clip(min=0) * transport), transport)
 
 
-def decay_thickness(domain: Domain, absorption: Floats, scattering: Floats, phase: Phase) -> Floats:
-    """Each cell's width times the decay rate, at its worst wavelength."""
-    rates = decay_rates(domain.dim, absorption, scattering * (1 - phase.moments(2)[1]))
-    return rates.max(axis=0) * domain.cells.widths
+def shading(spread: Floats, transport: Floats, widths: Floats, dim: int) -> Floats:
+    """The share by which the fluence varies in cells whose σa has the deviation s = ``spread``.
+
+    For half a wave across a width h it is s ℓ (1 + d σtr ℓ), with ℓ = h / π: the shadow of straight
+    rays, and that of diffusion.
+    """
+    reach = widths / np.pi
+    return spread * reach * (1 + dim * transport * reach)
 
 
 def is_clear(domain: Domain, tissue: Tissue) -> bool:
@@ -37,47 +38,23 @@ def is_clear(domain: Domain, tissue: Tissue) -> bool:
     return bool(amount / volume ** (1 - 1 / domain.dim) < 2)
 
 
-def warn_if_coarse(
-    domain: Domain, absorption: Floats, scattering: Floats, phase: Phase, fluence: Floats
-) -> None:
-    """Warn of a stepped outline, and of thick cells or negative fluence in much of the tissue."""
-    warn_if_stepped(domain)
-    volumes = imaged_volumes(domain)
-    means = fluence.mean(axis=3)
-    thick = decay_thickness(domain, absorption, scattering, phase) > THICKEST
-    negative = (means < -1e-6 * np.abs(means).max()).any(axis=(0, 1))
-    whole, thick, negative = total(
-        domain.comm, [volumes.sum(), volumes @ thick, volumes @ negative]
-    )
-    if max(thick, negative) > 0.02 * whole:
-        warnings.warn(
-            f"the cells are too thick optically for 1% accuracy: {thick / whole:.0%} of the volume "
-            f"has cells wider than {THICKEST} decay lengths, and {negative / whole:.1%} has "
-            "negative fluence. Refine the mesh: `refine = 1` under [mesh], or Domain.refined().",
-            AccuracyWarning,
-            stacklevel=4,
-        )
-
-
-def warn_if_stepped(domain: Domain) -> None:
-    """Warn of an outline that is a staircase of pixels, which no refinement mends."""
+def is_stepped(domain: Domain) -> bool:
+    """Whether the outline is a staircase of pixels, which no refinement mends."""
     surface = domain.cells.surface
     offsets = np.einsum("fx,fx->f", surface.corners[:, 0] - domain.low, surface.normals)
     planes = np.column_stack([surface.normals, offsets / np.linalg.norm(domain.high - domain.low)])
     planes = np.unique(np.vstack(domain.comm.allgather(np.unique(planes.round(5), axis=0))), axis=0)
-    if len(planes) > _MOST_PLANES and len(np.unique(planes[:, :-1], axis=0)) <= 2 * domain.dim:
-        warnings.warn(
-            "the body's outline is a staircase. If it stands for a curved surface, then too much "
-            "light leaves it and the rest is reflected wrongly, however small the steps are: "
-            "a disk absorbs 17% too little. Mesh a label image with cell_size.",
-            AccuracyWarning,
-            stacklevel=5,
-        )
+    return len(planes) > _MOST_PLANES and len(np.unique(planes[:, :-1], axis=0)) <= 2 * domain.dim
 
 
-def imaged_volumes(domain: Domain) -> Floats:
-    """The cells' volumes. Of a slice's body only the layers at its plane count."""
-    cells = domain.cells
-    if domain.section is None:
-        return cells.volumes
-    return cells.volumes * (cells.vertices[:, :, 2] == 0).any(axis=1)
+def excess_area(body: Domain, points: Floats) -> Floats:
+    """At points on a staircase, the share of its area that the smooth surface lacks.
+
+    The smooth area of a patch is the length of the sum of its faces' area vectors.
+    """
+    surface = body.cells.surface
+    own = surface.corners.mean(axis=1), surface.normals, surface.areas
+    centres, normals, areas = (np.concatenate(body.comm.allgather(x)) for x in own)
+    near = KDTree(centres).query(points, min(_NEAREST[body.dim], len(areas)))[1]
+    smooth = np.linalg.norm(np.einsum("pf,pfx->px", areas[near], normals[near]), axis=1)
+    return 1 - smooth / areas[near].sum(axis=1)

@@ -9,6 +9,8 @@ scattered light, which degree L cannot resolve, as not deflected. Y_0 = 1 is ort
 others, so scattering conserves photons exactly.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy import linalg
 
@@ -40,11 +42,7 @@ class Scattering:
             self.degree = max(self.degree, 1)
         last, beyond = moments[self.degree : self.degree + 2]
         self.kernel = moments[: self.degree + 1] - np.where(last > 0, beyond.clip(min=0), 0)
-        raw, self.degrees = harmonics(ordinates.directions, self.degree)
-        gram = raw.T @ (ordinates.weights[:, None] * raw)
-        self._orthonormalise = linalg.inv(linalg.cholesky(gram))
-        self.synthesis = np.ascontiguousarray(raw @ self._orthonormalise)
-        self.analysis = np.ascontiguousarray(self.synthesis.T * ordinates.weights)
+        self._tabulate(ordinates)
 
     def __len__(self) -> int:
         return len(self.degrees)
@@ -52,3 +50,18 @@ class Scattering:
     def modes(self, directions: Floats) -> Floats:
         """Y_m in directions that need not be ordinates, shape (directions, modes)."""
         return harmonics(directions, self.degree)[0] @ self._orthonormalise
+
+    def truncated(self, ordinates: Ordinates) -> "Scattering":
+        """The same up to the degree of fewer ordinates. It keeps f, and so the uncollided light."""
+        fewer = copy(self)
+        fewer.degree = min(self.degree, ordinates.degree)
+        fewer.kernel = self.kernel[: fewer.degree + 1]
+        fewer._tabulate(ordinates)
+        return fewer
+
+    def _tabulate(self, ordinates: Ordinates) -> None:
+        raw, self.degrees = harmonics(ordinates.directions, self.degree)
+        gram = raw.T @ (ordinates.weights[:, None] * raw)
+        self._orthonormalise = linalg.inv(linalg.cholesky(gram))
+        self.synthesis = np.ascontiguousarray(raw @ self._orthonormalise)
+        self.analysis = np.ascontiguousarray(self.synthesis.T * ordinates.weights)

@@ -18,13 +18,14 @@ class Lamp:
     """A source on the mesh, at an intensity of 1: either an ``inflow`` or a ``beam``."""
 
     def __init__(self, setting: Setting, light: DiffuseSource | Rays) -> None:
+        self.diffuse: DiffuseSource | None = None
         self.inflow: Floats | None = None
         self.beam: Beam | None = None
         energy: Floats | float
         if isinstance(light, Rays):
             self.beam, energy = Beam(setting, light), float(light.energies.sum())
         else:
-            self.inflow = diffuse_inflow(setting, light)
+            self.diffuse, self.inflow = light, diffuse_inflow(setting, light)
             energy = setting.walls.flux @ self.inflow.mean(axis=1)
         self.energy = float(total(setting.domain.comm, energy))
 
@@ -50,41 +51,35 @@ class Light:
         tolerance: float,
         guess: "Light | None",
     ) -> None:
-        self._setting = setting
+        self._setting, self._exposures = setting, exposures
         self._images = exposures[-1].column + 1
         self._beams = [
             (x.column, x.intensity, x.lamp.beam.attenuated(attenuation))
             for x in exposures
             if x.lamp.beam is not None
         ]
-        inflow = None
-        for x in exposures:
-            if x.lamp.inflow is not None:
-                if inflow is None:
-                    inflow = np.zeros((*x.lamp.inflow.shape, self._images))
-                inflow[:, :, x.column] += x.intensity * x.lamp.inflow
         self.input = np.bincount(
             [x.column for x in exposures], [x.intensity * x.lamp.energy for x in exposures]
         )
-        start = None if guess is None else guess._radiance
-        self._radiance: Radiance = operator.solve(inflow, self._direct(None), tolerance, start)
-        self.fluence, self.iterations = self._radiance.fluence, self._radiance.iterations
+        start = None if guess is None else guess.radiance
+        self.radiance: Radiance = operator.solve(self.inflow(), self.direct(), tolerance, start)
+        self.fluence, self.iterations = self.radiance.fluence, self.radiance.iterations
 
     def escaped(self) -> Floats:
         """The energy that leaves through each local boundary face: (faces, images)."""
-        escaped = self._radiance.escaped()
+        escaped = self.radiance.escaped()
         for column, intensity, beam in self._beams:
             escaped[:, column] += intensity * beam.escaped()
         return escaped
 
     def derivative(self, absorption: Floats, scattering: Floats, tolerance: float) -> Floats:
         """The change of the fluence for changes of σa and σs."""
-        direct = self._direct(absorption + scattering * self._setting.scattering.kernel[0])
-        return self._radiance.derivative(absorption, scattering, direct, tolerance)
+        direct = self.direct(absorption + scattering * self._setting.scattering.kernel[0])
+        return self.radiance.derivative(absorption, scattering, direct, tolerance)
 
     def transpose(self, load: Floats, tolerance: float, *, warm: bool) -> tuple[Floats, Floats]:
         """The loads on σa and σs from a load on the fluence."""
-        on_absorption, on_scattering, on_direct = self._radiance.transpose(
+        on_absorption, on_scattering, on_direct = self.radiance.transpose(
             load, tolerance, direct=bool(self._beams), warm=warm
         )
         for column, intensity, beam in self._beams:
@@ -94,7 +89,19 @@ class Light:
             on_scattering += on_attenuation * self._setting.scattering.kernel[0]
         return on_absorption, on_scattering
 
-    def _direct(self, change: Floats | None) -> Floats | None:
+    def inflow(self, other: Setting | None = None) -> Floats | None:
+        """The radiance that enters on these ordinates, or on those of another setting."""
+        inflow = None
+        for x in self._exposures:
+            if x.lamp.diffuse is not None and x.lamp.inflow is not None:
+                own = x.lamp.inflow if other is None else diffuse_inflow(other, x.lamp.diffuse)
+                if inflow is None:
+                    inflow = np.zeros((*own.shape, self._images))
+                inflow[:, :, x.column] += x.intensity * own
+        return inflow
+
+    def direct(self, change: Floats | None = None) -> Floats | None:
+        """The moments of the uncollided light, or their derivative for a ``change`` of σt."""
         if not self._beams:
             return None
         cells = self._setting.domain.cells

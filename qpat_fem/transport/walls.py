@@ -17,6 +17,10 @@ from qpat_fem.transport.ordinates import Ordinates
 
 #: A direction whose cosine to a face is smaller than this runs along it.
 GRAZING = 1e-12
+# The edge of total reflection cuts through bins, and so the escape of isotropic light is off by up
+# to 8% for some 3D rules, however fine. Those with more ordinates than this are scaled to the exact
+# escape. The default rule errs by 1 to 2%, and keeps the results that have been published with it.
+_UNSCALED = 50
 
 
 class Walls:
@@ -65,6 +69,10 @@ class Walls:
             True: np.ones(len(samples)),
             False: fresnel.reflectance(samples[:, 0], self.index),
         }
+        escape = np.nan
+        if ordinates.directions.shape[1] == 3 and len(ordinates) > _UNSCALED:
+            cosines = (np.arange(10_000) + 0.5) / 10_000
+            escape = float(np.mean(cosines * (1 - fresnel.reflectance(cosines, self.index))) / 2)
         tables: dict[bytes, tuple[Ints, Ints, Floats]] = {}
         rows, columns, values = [], [], []
         for entries in bins:
@@ -73,7 +81,8 @@ class Walls:
             key = (normal.round(13) + 0.0).tobytes() + own.tobytes() + bytes([is_mirror])
             if key not in tables:
                 local = np.ascontiguousarray(ordinates.directions[own] @ sampling.frame(-normal))
-                table = _table(local, ordinates.weights[own], samples, shares[is_mirror])
+                lost = np.nan if is_mirror else escape
+                table = _table(local, ordinates.weights[own], samples, shares[is_mirror], lost)
                 filled = np.nonzero(table)
                 tables[key] = filled[0], filled[1], table[filled]
             row, column, value = tables[key]
@@ -94,11 +103,14 @@ def _half_sphere(dim: int, ordinates: int) -> Floats:
 
 
 @kernel
-def _table(directions: Floats, weights: Floats, samples: Floats, shares: Floats) -> Floats:
+def _table(
+    directions: Floats, weights: Floats, samples: Floats, shares: Floats, escape: float
+) -> Floats:
     """Entry [j, k]: the radiance into bin j that a radiance of 1 leaving against bin k causes.
 
     Directions are in a frame whose first axis is the inward normal. Reversing and then mirroring a
-    direction is a half turn about that axis.
+    direction is a half turn about that axis. Unless it is NaN, ``escape`` is the flux that an
+    isotropic radiance of 1 is to lose.
     """
     count, dim = directions.shape
     table, seen = np.zeros((count, count)), np.zeros(count)
@@ -120,6 +132,8 @@ def _table(directions: Floats, weights: Floats, samples: Floats, shares: Floats)
     wanted, scale = np.empty(count), np.ones(count)
     for j in range(count):
         wanted[j] = flux[j] * (table[j].sum() / seen[j] if seen[j] > 0 else shares[-1])
+    if not np.isnan(escape):
+        wanted = np.maximum(flux - (flux - wanted) * (escape / (flux - wanted).sum()), 0.0)
     # Symmetric Sinkhorn scaling towards the wanted row sums. The last pass only shrinks, and what
     # is then missing goes straight back.
     for sweep in range(17):

@@ -1,24 +1,17 @@
 """Whether a job fits in memory, decided before anything large is made."""
 
 import math
-import os
-import resource
-from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-import psutil
-
 from qpat_fem.base.errors import InputError, about
+from qpat_fem.base.memory import available_memory, gigabytes
 from qpat_fem.base.parallel import Comm
 from qpat_fem.files.case.keys import Case
-from qpat_fem.resources import choose_groups, memory_needed
+from qpat_fem.forward.resources import choose_groups, memory_needed
 from qpat_fem.transport.ordinates import ordinates
 
 # Seven layers of three on either side of the plane.
 _CELLS_OVER_A_TRIANGLE = 42
-_CGROUPS = Path("/sys/fs/cgroup")
 
 
 class Budget:
@@ -73,35 +66,3 @@ class Budget:
                 f"{job['images']} image(s), but the limit here is {gigabytes(self.available)}. "
                 f"Use {fewer}, fewer ordinates or images, or more machines."
             )
-
-
-def available_memory(comm: Comm) -> int:
-    """The bytes that all ranks together can use, where each needs as much as the others."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    held = node.allreduce(psutil.Process().memory_info().rss)
-    own = min([psutil.virtual_memory().available + held, *_container_limits()]) // node.size
-    node.Free()
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit != resource.RLIM_INFINITY:
-        own = min(own, limit)
-    return int(comm.allreduce(own, op=MPI.MIN)) * comm.size
-
-
-def gigabytes(size: float) -> str:
-    """A number of bytes, for a message."""
-    return f"{size / 1e9:,.0f} GB" if size >= 1e11 else f"{size / 1e9:.2f} GB"
-
-
-def _container_limits() -> list[int]:
-    """What a container or a batch system allows this process and the groups above it."""
-    groups = Path("/proc/self/cgroup")
-    lines = groups.read_text().splitlines() if groups.exists() else []
-    files = [
-        _CGROUPS / controller / os.path.relpath(folder, "/") / name
-        for _, controller, path in (line.split(":", 2) for line in lines)
-        if controller in ("", "memory")
-        for folder in (Path(path), *Path(path).parents)
-        for name in ("memory.max", "memory.limit_in_bytes")
-    ]
-    texts = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
-    return [int(text) for text in texts if text.isdigit()]

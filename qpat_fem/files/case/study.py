@@ -34,6 +34,7 @@ from qpat_fem.model.medium import COEFFICIENTS, Chromophore, Medium
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.overlap import covering_window, slab_grid
 from qpat_fem.model.tissue import Tissue, sample
+from qpat_fem.transport.resolution import is_stepped
 
 _QUANTITIES = ("absorption", "scattering", "reduced_scattering", "anisotropy", "gruneisen")
 
@@ -86,7 +87,7 @@ def load_study(
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            domain = _domain(case, folder, budget)
+            domain = _domain(case.mesh, case, folder, budget)
         wavelengths, data = case.wavelengths, []
         if simulated is not None:
             with collectively(comm):
@@ -145,8 +146,7 @@ def on_pixels(options: Mapping[str, Any]) -> bool:
     return options.get("basis") == "pixels" and not options.get("per_region")
 
 
-def _domain(case: Case, folder: Folder, budget: Budget) -> Domain:
-    table = case.mesh
+def _domain(table: MeshTable, case: Case, folder: Folder, budget: Budget) -> Domain:
     if table.file is None:
         with collectively(budget.comm):
             arrays = _shape(table, case.length_unit, budget)
@@ -167,6 +167,14 @@ def _domain(case: Case, folder: Folder, budget: Budget) -> Domain:
     domain = Domain.from_arrays(
         arrays, length_unit=case.length_unit, comm=budget.comm, groups=budget.groups
     )
+    if case.solver.accuracy is not None and arrays.pixelated and is_stepped(domain):
+        warnings.warn(
+            'to reach the accuracy, the labels are meshed with cell_size = "auto": their outline '
+            "is a staircase, which is taken to stand for a smooth surface.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+        return _domain(table.model_copy(update={"cell_size": "auto"}), case, folder, budget)
     if table.length is not None:
         domain = extrude(domain, table.length)
     with about("mirrors"):

@@ -71,6 +71,7 @@ class Checkpoints:
                 "misfit": iterate.misfit,
                 "refinements": iterate.refinements,
                 "threshold": iterate.threshold,
+                "ordinates": iterate.ordinates,
                 "mesh": self._mesh,
             }
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())

@@ -26,6 +26,7 @@ from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.result import Reconstruction
 from qpat_fem.model.fields import bounding_pixels, cell_values, nodal_values, to_image
 from qpat_fem.model.image import Image, PixelField
+from qpat_fem.model.overlap import slab_grid
 
 type Result = Simulation | Reconstruction
 type Pixels = Image | Sequence[int] | None
@@ -54,7 +55,7 @@ def write_result(
         result: a Simulation or a Reconstruction.
         folder: is made if need be.
         grid: also write images.npz: on an image's pixels, or with these numbers of pixels.
-            A result that was found pixel by pixel has its own by default.
+            A result that was simulated or found on pixels has its own by default.
         formats: "nifti" and "mat" write the images in these formats too.
         overwrite: whether an earlier result may be replaced.
     """
@@ -125,6 +126,8 @@ def gather(result: Result) -> Record | None:
     summary = {
         "format": record.FORMAT,
         **details,
+        "estimated_error": result.estimated_error,
+        "error_parts": result.error_parts,
         "iterations": result.iterations,
         "seconds": result.seconds,
         "length_unit": domain.length_unit,
@@ -148,8 +151,9 @@ def unit_of(name: str, length_unit: str) -> str:
 
 
 def _own_pixels(result: Result) -> Image | None:
-    fields = result.fields.values() if isinstance(result, Reconstruction) else ()
-    return next((field for field in fields if isinstance(field, Image)), None)
+    if isinstance(result, Simulation):
+        return result.images["fluence"][0][0] if result.images else None
+    return next((field for field in result.fields.values() if isinstance(field, Image)), None)
 
 
 def _versions() -> dict[str, str]:
@@ -173,6 +177,10 @@ def _images(result: Result, grid: Image | Sequence[int]) -> tuple[dict[str, Floa
         return to_image(result.domain, item, like).values
 
     if isinstance(result, Simulation):
+        own = _own_pixels(result)
+        if own is not None and slab_grid(result.domain, own) == slab_grid(result.domain, like):
+            stacks = result.images.items()
+            return {k: np.array([[x.values for x in row] for row in v]) for k, v in stacks}, like
         return {"fluence": pixels(result.fluence), "pressure": pixels(result.pressure)}, like
     return {name: pixels(function) for name, function in result.fields.items()}, like
 

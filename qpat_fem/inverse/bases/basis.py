@@ -9,6 +9,7 @@ from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Rows
+from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, Function
@@ -101,6 +102,10 @@ class Basis(ABC):
     @abstractmethod
     def sampling(self, mesh: LightMesh) -> petsc.LinearMap:
         """From the fluence at the nodes of the light's cells to that at the nodes of the sites."""
+
+    @abstractmethod
+    def gauge(self, mesh: LightMesh) -> Gauge:
+        """The sites, as those on which the light's error counts."""
 
     @abstractmethod
     def field(self, values: Floats, name: str) -> Function | PixelField:

@@ -6,6 +6,7 @@ import numpy as np
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
+from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.inverse.bases.basis import Basis, Faces
 from qpat_fem.model.domain import Domain
@@ -49,6 +50,10 @@ class CellBasis(Basis):
 
     def sampling(self, mesh: LightMesh) -> petsc.LinearMap:
         return mesh.projection(self._mesh, self._thickness)
+
+    def gauge(self, mesh: LightMesh) -> Gauge:
+        widths = self.averaging(mesh).apply(self._mesh.cells.widths)
+        return Gauge(self.sampling(mesh), self.nodes, self.volumes, self.centres, widths)
 
     def field(self, values: Floats, name: str) -> Function:
         on_body = values if self._section is None else self._section.along_z(values)

@@ -13,6 +13,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.base.spaces import Rows
+from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.inverse.bases.basis import Basis, Faces
 from qpat_fem.model.domain import Domain, as_columns
@@ -143,6 +144,10 @@ class PixelBasis(Basis):
             cells.rows.own_positions()[parts.cells, None] * cells.nodes + np.arange(cells.nodes),
             parts.integrals / covered[parts.pixels, None],
         )
+
+    def gauge(self, mesh: LightMesh) -> Gauge:
+        widths = np.full(len(mesh.domain.cells), self.like.spacing.min())
+        return Gauge(self.sampling(mesh), 1, self.volumes * self._shares, self.centres, widths)
 
     def field(self, values: Floats, name: str) -> PixelField:
         whole = np.append(self.rows.whole(values), np.nan)[self._sites]

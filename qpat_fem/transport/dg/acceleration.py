@@ -30,6 +30,7 @@ class Acceleration:
         absorption: Floats,
         strengths: Floats,
         extent: float,
+        like: "Acceleration | None",
     ) -> None:
         self._equations = equations
         cells, walls = equations.cells, equations.walls
@@ -38,6 +39,9 @@ class Acceleration:
         transport = np.maximum(absorption + strengths[0] - forward, 1 / extent)
         self._masses = strengths[0] * cells.volumes / (cells.nodes * (cells.nodes + 1))
         self._diffusivity = 1 / (cells.dim * transport)
+        if like is not None:
+            self._diffusion: Diffusion = like._diffusion
+            return
         surface = cells.surface
         passing, lost = (
             np.bincount(walls.faces, flux, len(surface)) / surface.areas
@@ -49,11 +53,10 @@ class Acceleration:
             vertices, self._diffusivity, absorption + 1e-9 / extent, leakage
         )
 
-    def apply(self, residual: Floats, corrected: Floats) -> None:
+    def correct(self, residual: Floats) -> None:
         """Add the smooth part of the error to a residual."""
         equations, cells = self._equations, self._equations.cells
-        corrected[:] = residual
-        x = equations.parts(corrected)
+        x = equations.parts(residual)
         shape = sized(cells.nodes), sized(x.moments.shape[3])
         loads = equations.space("loads", x.moments.shape[1:])
         _loads(x.moments, self._masses, loads, *shape)

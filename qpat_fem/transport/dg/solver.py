@@ -24,12 +24,12 @@ VECTOR_BYTES = 6e7
 
 
 class DG:
-    """Upwind DG1 on one mesh."""
+    """Upwind DG1 on one mesh. Schemes with other ordinates may share their ``vertices``."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, vertices: Vertices | None = None) -> None:
         self.setting = setting
         self.equations = Equations(setting)
-        self.vertices = Vertices(setting.domain, setting.petsc_options)
+        self.vertices = vertices or Vertices(setting.domain, setting.petsc_options)
         affordable = VECTOR_BYTES / (8 * largest(setting.domain.world, self.equations.size))
         self.batch = int(np.clip(affordable, 1, WIDEST_BATCH))
         self._solvers: dict[int, Krylov] = {}
@@ -47,19 +47,25 @@ class DG:
 
 
 class Operator:
-    """The DG equations with their coefficients."""
+    """The DG equations with their coefficients.
 
-    def __init__(self, scheme: DG, absorption: Floats, scattering: Floats) -> None:
+    An operator ``like`` this one, with other ordinates, lends its diffusion solver.
+    """
+
+    def __init__(
+        self, scheme: DG, absorption: Floats, scattering: Floats, like: "Operator | None" = None
+    ) -> None:
         self.scheme, self.equations = scheme, scheme.equations
         self.strengths = scattering * scheme.setting.scattering.kernel
         self.total = absorption + self.strengths[0]
         domain = scheme.setting.domain
         extent = float(np.linalg.norm(domain.high - domain.low))
-        self._precondition: Callable[[Floats, Floats], None] = lambda x, y: np.copyto(y, x)
+        self._acceleration: Acceleration | None = None
         if anywhere(domain.comm, scattering):
-            self._precondition = Acceleration(
-                self.equations, scheme.vertices, absorption, self.strengths, extent
-            ).apply
+            lent = None if like is None else like._acceleration
+            self._acceleration = Acceleration(
+                self.equations, scheme.vertices, absorption, self.strengths, extent, lent
+            )
 
     def solve(
         self,
@@ -105,6 +111,11 @@ class Operator:
         vector *= norms
         return vector, iterations
 
+    def _precondition(self, residual: Floats, corrected: Floats) -> None:
+        corrected[:] = residual
+        if self._acceleration is not None:
+            self._acceleration.correct(corrected)
+
     def _apply(self, vector: Floats, out: Floats) -> None:
         x = self.equations.parts(vector)
         out[:] = vector
@@ -123,14 +134,15 @@ class Radiance:
         iterations: int,
         adjoint: Floats | None,
     ) -> None:
-        self._operator, self._equations = operator, operator.equations
+        self.operator, self._equations = operator, operator.equations
         self._inflow, self._parts = inflow, operator.equations.parts(vector)
         self.vector, self.adjoint, self.iterations = vector, adjoint, iterations
-        self.fluence = self._parts.moments[0]
+        self.moments = self._parts.moments
+        self.fluence = self.moments[0]
 
     def escaped(self) -> Floats:
         """The energy that leaves through each local boundary face: (faces, sources)."""
-        equations, recall = self._equations, self._recall()
+        equations, recall = self._equations, self.recall()
         boundary = equations.sweeper.boundary
         leaving = np.empty((*boundary.dofs.shape, self.fluence.shape[2]))
         for block in equations.blocks(leaving.shape[2]):
@@ -140,8 +152,13 @@ class Radiance:
     def derivative(
         self, absorption: Floats, scattering: Floats, direct: Floats | None, tolerance: float
     ) -> Floats:
-        """The change of the fluence: the source is δσs k φ − δσt ψ."""
-        equations, recall = self._equations, self._recall()
+        """The change of the fluence."""
+        rhs = self.perturbation(absorption, scattering, direct)
+        return self._equations.parts(self.operator.invert(rhs, tolerance, None)[0]).moments[0]
+
+    def perturbation(self, absorption: Floats, scattering: Floats, direct: Floats | None) -> Floats:
+        """The right-hand side for the change of the solution: its source is δσs k φ − δσt ψ."""
+        equations, recall = self._equations, self.recall()
         strengths = scattering * equations.scattering.kernel
         attenuation = absorption + strengths[0]
 
@@ -153,14 +170,14 @@ class Radiance:
         if direct is not None:
             equations.parts(rhs).moments[:] = direct
         emission = equations.scatter(self._parts.moments, strengths, "emission")
-        self._operator.add_sweep(rhs, emission, lose)
-        return equations.parts(self._operator.invert(rhs, tolerance, None)[0]).moments[0]
+        self.operator.add_sweep(rhs, emission, lose)
+        return rhs
 
     def transpose(
         self, load: Floats, tolerance: float, *, direct: bool, warm: bool
     ) -> tuple[Floats, Floats, Floats | None]:
         """The loads on σa, σs and the uncollided moments."""
-        operator, equations = self._operator, self._equations
+        operator, equations = self.operator, self._equations
         cells, scattering = equations.cells, equations.scattering
         source = cells.represent(load)[None]
         rhs = np.zeros_like(self.vector)
@@ -168,7 +185,7 @@ class Radiance:
         vector, _ = operator.invert(rhs, tolerance, self.adjoint if warm else None)
         if warm:
             self.adjoint = vector
-        adjoint, recall = equations.parts(vector), self._recall()
+        adjoint, recall = equations.parts(vector), self.recall()
         emission = equations.scatter(adjoint.moments, operator.strengths, "emission")
         emission[:1] += source
         lost, gained = np.zeros(len(cells)), np.zeros(len(cells))
@@ -186,9 +203,9 @@ class Radiance:
         on_scattering = gained - scattering.kernel[0] * lost
         return -lost * cells.volumes, on_scattering * cells.volumes, on_direct
 
-    def _recall(self) -> Callable[[slice], Floats]:
+    def recall(self) -> Callable[[slice], Floats]:
         """A function that sweeps a block of this solution's radiance again."""
-        operator, equations = self._operator, self._equations
+        operator, equations = self.operator, self._equations
         emission = equations.scatter(self._parts.moments, operator.strengths, "recalled emission")
         emitter = operator.entering(self._inflow)
         return lambda block: equations.radiance(

@@ -1,0 +1,169 @@
+"""The light's error as one number, with its causes and the cells to which it is owed."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import AccuracyWarning, point_text
+from qpat_fem.base.parallel import total
+from qpat_fem.forward.gauge import Gauge, weights
+from qpat_fem.forward.transport import Batch, Transport
+from qpat_fem.model.medium import Medium
+from qpat_fem.model.tissue import Tissue
+from qpat_fem.model.variation import Variation, variations
+from qpat_fem.transport.errors import Errors
+from qpat_fem.transport.resolution import excess_area, is_stepped
+from qpat_fem.transport.solver import Light
+
+#: The share of an accuracy to which the estimate is brought, since it may be too low by that much.
+SAFETY = 0.6
+# Above this error a run warns: it is the noise of a good image.
+_TOLERATED = 0.03
+# What each part of the error comes from, and what mends it.
+_CAUSES = {
+    "space": ("the cells are too coarse for the light", "refine the mesh there"),
+    "angle": ("there are too few ordinates", "raise ordinates"),
+    "coefficients": ("the medium varies within the cells", "refine the mesh there"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Root-mean-square relative errors of the fluence, where the light matters.
+
+    Attributes:
+        error: of the worst image.
+        parts: the largest error of any image from each cause.
+        mendable: the largest without the outline's part, which no refinement lowers.
+        place: the centre of the site that adds most to the worst image's error.
+        indicators: what each local cell adds to the squared errors, if an accuracy is asked for.
+    """
+
+    error: float
+    parts: dict[str, float]
+    mendable: float
+    place: Floats
+    indicators: Floats
+
+    def warn(self, accuracy: float | None, length_unit: str) -> None:
+        """Say where the error is large, and what to do about it."""
+        if self.parts["outline"]:
+            warnings.warn(
+                "the body's outline is a staircase. If it stands for a curved surface, then too "
+                "much light leaves it and the rest is reflected wrongly, however small the steps "
+                f"are: the fluence is off by an estimated {self.parts['outline']:.0%}. Mesh a "
+                "label image with cell_size.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        if self.mendable > (accuracy or _TOLERATED):
+            cause, cure = _CAUSES[max(_CAUSES, key=self.parts.__getitem__)]
+            warnings.warn(
+                f"the light's estimated error is {self.mendable:.1%}, most of all near "
+                f"{point_text(self.place)} {length_unit}: {cause}. Set accuracy = 0.02 for the "
+                f"solver, or {cure}.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
+
+class Estimator:
+    """Takes the batches of a Transport as they are solved.
+
+    Args:
+        tissue: the medium on the light's cells.
+        accuracy: images that miss it add to the indicators, at the cost of an adjoint solve.
+    """
+
+    def __init__(
+        self,
+        transport: Transport,
+        medium: Medium,
+        tissue: Tissue,
+        gauge: Gauge,
+        accuracy: float | None,
+    ) -> None:
+        self._transport, self._gauge, self._accuracy = transport, gauge, accuracy
+        mesh, cells = transport.mesh, transport.domain.cells
+        self._cells, self._optics = cells, tissue.optics()
+        self._variations = variations(medium, tissue, mesh.domain, mesh.inherits)
+        self._excess = None
+        if is_stepped(mesh.body):
+            self._excess = excess_area(mesh.body, cells.surface.corners.mean(axis=1))
+        # An error of unknown sign cancels within a site that holds many cells. And one that varies
+        # within a cell shows only on sites that are smaller than it.
+        self._uncancelled = np.minimum(cells.widths / gauge.widths, 1)[:, None]
+        self._visible = np.sqrt((1 - (gauge.widths / cells.widths) ** 2).clip(min=0))[:, None]
+        self._indicators = np.zeros(len(cells))
+        self._images: list[tuple[float, float, dict[str, float], Floats]] = []
+
+    def add(self, batch: Batch, light: Light) -> None:
+        """Estimate the errors of a batch."""
+        at, varying = batch[1], None
+        if self._variations is not None:
+            of_absorption, of_scattering = (
+                Variation(*(x[at] for x in v)) for v in self._variations
+            )
+            varying = of_absorption, of_scattering
+        absorption, scattering = self._optics.absorption[at], self._optics.scattering[at]
+        companion = self._transport.companion
+        errors = Errors(companion, light, absorption, scattering, varying, self._excess)
+        unsigned = {name: self._visible * x for name, x in errors.unresolved.items()}
+        unsigned["space"] = np.hypot(unsigned["space"], self._uncancelled * errors.misplaced)
+        on_sites, loads = self._means(absorption), np.zeros(light.fluence.shape)
+        for k in range(loads.shape[2]):
+            signed = {name: x[:, :, k] for name, x in errors.parts.items()}
+            sizes = {name: x[:, k] for name, x in unsigned.items()}
+            loads[:, :, k] = self._measure(light.fluence[:, :, k], on_sites, signed, sizes)
+        if total(self._cells.comm, np.count_nonzero(loads)):
+            self._indicators += errors.contributions(loads).sum(axis=1)
+
+    def estimate(self) -> Estimate:
+        """Of all groups' images."""
+        across = self._transport.domain.across
+        images = [x for group in across.allgather(self._images) for x in group]
+        errors, mendable, parts, places = zip(*images, strict=True)
+        return Estimate(
+            max(errors),
+            {name: max(x.get(name, 0.0) for x in parts) for name in (*_CAUSES, "outline")},
+            max(mendable),
+            places[np.argmax(mendable)],
+            total(across, self._indicators),
+        )
+
+    def _means(self, per_cell: Floats) -> Floats:
+        return self._gauge.means(np.repeat(per_cell, self._cells.nodes))
+
+    def _measure(
+        self,
+        fluence: Floats,
+        absorption: Floats,
+        signed: dict[str, Floats],
+        unsigned: dict[str, Floats],
+    ) -> Floats:
+        """Take note of one image's error, and return its gradient if the mesh is to lower it.
+
+        The parts add as squares: they are too rough to be trusted where they cancel.
+        """
+        gauge, comm, computed = self._gauge, self._cells.comm, self._gauge.means(fluence)
+        errors = {name: gauge.means(x) for name, x in signed.items()}
+        sizes = np.maximum(np.abs(computed), np.abs(computed + sum(errors.values())))
+        rows = weights(comm, gauge.volumes, sizes, absorption.clip(min=0))
+        local = {name: self._means(x) for name, x in unsigned.items()}
+        squares = {name: x**2 + local.get(name, 0) ** 2 for name, x in errors.items()}
+        means = {name: total(comm, rows @ x) for name, x in squares.items()}
+        whole = np.sum(list(means.values()), axis=0)
+        mendable = whole - means.get("outline", 0)
+        shares = rows[mendable.argmax()] * sum(squares.get(name, 0) for name in _CAUSES)
+        own = [(shares.max(), gauge.centres[shares.argmax()])] if len(shares) else []
+        place = max((x for rank in comm.allgather(own) for x in rank), key=lambda x: x[0])[1]
+        parts = {name: float(np.sqrt(x.max())) for name, x in means.items()}
+        self._images.append((float(whole.max() ** 0.5), float(mendable.max() ** 0.5), parts, place))
+        if self._accuracy is None or mendable.max() < (SAFETY * self._accuracy) ** 2:
+            return np.zeros(fluence.shape)
+        weight = (mendable / mendable.max()) @ rows
+        for name, values in local.items():
+            self._indicators += gauge.transpose(weight * values).sum(axis=1) * unsigned[name]
+        return gauge.transpose(weight * (errors["space"] + errors.get("coefficients", 0)))
