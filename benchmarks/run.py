@@ -210,6 +210,21 @@ def estimate(_: Path) -> Rows:
             raise SystemExit("the estimate of qpat_fem/forward/resources.py no longer fits")
 
 
+def accuracy(_: Path) -> Rows:
+    for dim, pixels, sources, beam in [
+        (2, 120, 4, 0),
+        (2, 120, 1, 1),
+        (3, 16, 1, 0),
+        (3, 16, 1, 1),
+    ]:
+        spent = measure("solver.estimate_cost", dim=dim, pixels=pixels, sources=sources, beam=beam)
+        solve = spent["whole"] - spent["estimate"]
+        yield (
+            f"the error's estimate, {dim}D, {'a beam' if beam else f'{sources} diffuse source(s)'}",
+            f"{spent['estimate'] / solve:.0%} of a solve of {solve:.1f} s",
+        )
+
+
 def large(_: Path) -> Rows:
     report = measure("solver.large", pixels=44, iterations=1)
     yield (
@@ -232,6 +247,7 @@ def main() -> None:
             start,
             leaks,
             estimate,
+            accuracy,
             large,
         )
     }

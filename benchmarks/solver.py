@@ -10,6 +10,7 @@ import numpy as np
 from harness import fastest, peak
 
 import qpat_fem as qp
+from qpat_fem.forward.estimate import Estimator
 
 warnings.simplefilter("ignore")
 
@@ -48,6 +49,28 @@ def bandwidth() -> dict[str, float]:
     """GB/s of one core that reads one large array and writes another."""
     source, target = np.ones(50_000_000), np.ones(50_000_000)
     return {"rate": 2e-9 * source.nbytes / fastest(lambda: np.copyto(target, source), 5)}
+
+
+def estimate_cost(dim: int, pixels: int, sources: int, beam: bool) -> dict[str, float]:
+    """Seconds of a simulation with its set-up, and those of it that the error's estimate takes."""
+    spent = [0.0]
+
+    def timed(method: Any) -> Any:
+        def call(*arguments: Any) -> None:
+            spent[0] += fastest(lambda: method(*arguments), 1)
+
+        return call
+
+    def run(pixels: int) -> None:
+        spent[0], setup = 0.0, experiment(dim, pixels, sources)
+        if beam:
+            setup = qp.Experiment(setup.domain, [qp.CollimatedSource("xmin")])
+        setup.simulate(replace(medium(0.9), refractive_index=1.4))
+
+    for name in ("__init__", "add"):
+        setattr(Estimator, name, timed(getattr(Estimator, name)))
+    run(3)
+    return {"whole": fastest(lambda: run(pixels), 1), "estimate": spent[0]}
 
 
 def solve(

@@ -23,18 +23,18 @@ class Case(NamedTuple):
         return experiment.simulate(self.medium, grid=self.truth)
 
     def error(self, simulation):
-        """The largest root-mean-square relative error: by volume, by light and by absorbed energy.
-
-        Pixels below 0.3% of the mean fluence of the lit tenth do not count by volume.
-        """
+        """The true error, in the measure that docs/accuracy.md defines."""
         found, truth = simulation.images["fluence"][0][0].values, self.truth.values
         known = np.isfinite(found * truth)
         absorption = qp.to_image(self.domain, self.medium.absorption, self.truth).values[known]
-        found, truth = found[known], truth[known]
-        lit = truth > 0.003 * truth[truth >= np.quantile(truth, 0.9)].mean()
-        squares = (found / truth - 1) ** 2
-        weights = lit, truth, absorption * truth
-        return max(np.sqrt(np.average(squares, weights=x)) for x in weights)
+        errors, larger = (found - truth)[known], np.maximum(np.abs(found), truth)[known]
+        dark, faint = (
+            np.quantile(x, 0.003, weights=x, method="inverted_cdf")
+            for x in (larger, absorption * larger)
+        )
+        sizes = np.hypot(larger, np.minimum(dark, faint / absorption))
+        weights = (larger / sizes) ** 2, larger, absorption * larger
+        return max(np.average((errors / sizes) ** 2, weights=x) for x in weights) ** 0.5
 
 
 def _stored(name):
@@ -68,7 +68,7 @@ def pencil(**options):
     return Case(_box([9] * 3, [9] * 3, **options), beam, medium, qp.Image(_stored("pencil"), 1))
 
 
-def blood(**options):
+def blood(cells=(40, 24), **options):
     """A vessel of whole blood in green light."""
 
     def by_place(inside, rest):
@@ -81,7 +81,7 @@ def blood(**options):
         refractive_index=1.4,
     )
     truth = qp.Image(_stored("blood"), 0.25)
-    return Case(_box([10, 6], [40, 24], **options), qp.CollimatedSource("ymin"), medium, truth)
+    return Case(_box([10, 6], cells, **options), qp.CollimatedSource("ymin"), medium, truth)
 
 
 def disk_labels():

@@ -357,7 +357,6 @@ def test_check_says_what_was_understood(tmp_path):
         ({"medium": {"absorption": 0.2, "scattering": 8, "anisotropy": 0.9}}, "not mixed up"),
         ({"length_unit": "mm"}, "reduced scattering averages 8 per mm"),
         ({"length_unit": "m"}, "mesh is 1.2 m across"),
-        ({"medium": {"absorption": 50, "scattering": 8}}, "too thick optically"),
         ({"medium": {"absorption": 0.2, "scattering": 8, "gruneisen": 20}}, "gruneisen reaches 20"),
         ({"wavelengths": [700, 800]}, "the same at all"),
     ],

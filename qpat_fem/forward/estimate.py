@@ -85,7 +85,8 @@ class Estimator:
         gauge: Gauge,
         accuracy: float | None,
     ) -> None:
-        self._transport, self._gauge, self._accuracy = transport, gauge, accuracy
+        self._companion, self._across = transport.companion, transport.domain.across
+        self._gauge, self._accuracy = gauge, accuracy
         mesh, cells = transport.mesh, transport.domain.cells
         self._cells, self._optics = cells, tissue.optics()
         self._variations = variations(medium, tissue, mesh.domain, mesh.inherits)
@@ -108,8 +109,7 @@ class Estimator:
             )
             varying = of_absorption, of_scattering
         absorption, scattering = self._optics.absorption[at], self._optics.scattering[at]
-        companion = self._transport.companion
-        errors = Errors(companion, light, absorption, scattering, varying, self._excess)
+        errors = Errors(self._companion, light, absorption, scattering, varying, self._excess)
         unsigned = {name: self._visible * x for name, x in errors.unresolved.items()}
         unsigned["space"] = np.hypot(unsigned["space"], self._uncancelled * errors.misplaced)
         on_sites, loads = self._means(absorption), np.zeros(light.fluence.shape)
@@ -122,15 +122,14 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         """Of all groups' images."""
-        across = self._transport.domain.across
-        images = [x for group in across.allgather(self._images) for x in group]
+        images = [x for group in self._across.allgather(self._images) for x in group]
         errors, mendable, parts, places = zip(*images, strict=True)
         return Estimate(
             max(errors),
             {name: max(x.get(name, 0.0) for x in parts) for name in (*_CAUSES, "outline")},
             max(mendable),
             places[np.argmax(mendable)],
-            total(across, self._indicators),
+            total(self._across, self._indicators),
         )
 
     def _means(self, per_cell: Floats) -> Floats:

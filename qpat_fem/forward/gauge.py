@@ -54,7 +54,7 @@ def on_cells(mesh: LightMesh) -> Gauge:
 
 
 def on_pixels(mesh: LightMesh, like: Image) -> Gauge:
-    """An image's pixels."""
+    """An image's pixels, of which each rank has a run."""
     cells, grid = mesh.domain.cells, slab_grid(mesh.body, like)
     parts, comm = overlap(mesh.domain, grid), cells.comm
     covered = total(comm, np.bincount(parts.pixels, parts.volumes, like.values.size).astype(float))

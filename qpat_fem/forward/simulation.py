@@ -12,12 +12,12 @@ from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.forward.accuracy import Discretise, Refiner
 from qpat_fem.forward.estimate import Estimator
-from qpat_fem.forward.gauge import on_cells, on_pixels
+from qpat_fem.forward.gauge import Gauge, on_cells, on_pixels
 from qpat_fem.forward.illumination import LOSSES
 from qpat_fem.forward.options import SolverOptions
 from qpat_fem.forward.transport import Transport
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.fields import Function, to_function, to_image
+from qpat_fem.model.fields import Function, to_function
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
@@ -69,8 +69,7 @@ def simulate(
 ) -> Simulation:
     """Solve, and again on a finer resolution for as long as the ``accuracy`` is not met."""
     begun, resolution = time.perf_counter(), None
-    # A refined half would leave the voxels of the other half without values.
-    may_fold = options.accuracy is None or grid is None or grid.values.ndim == 2
+    may_fold = grid is None or grid.values.ndim == 2
     refiner = Refiner(options, inverse=False)
     while True:
         transport, tissue = discretise(medium, resolution, may_fold=may_fold)
@@ -89,11 +88,10 @@ def simulate(
         name: _functions(mesh.body, projection.apply(x.reshape(*transport.shape, -1)), name)
         for name, x in fields.items()
     }
-    images, finest = {}, mesh.domain if mesh.refinements else mesh.body
+    images = {}
     if grid is not None:
         for name, values in fields.items():
-            rows = _functions(finest, values, name) if mesh.refinements else on_body[name]
-            images[name] = [[to_image(finest, x, grid) for x in row] for row in rows]
+            images[name] = [[_image(mesh.domain, gauge, x, grid) for x in row] for row in values]
     balances = zip(solution.energy.reshape(-1, 3), beam_losses(transport), strict=True)
     result = Simulation(
         domain=mesh.body,
@@ -140,6 +138,12 @@ def _solve(
                 done = np.count_nonzero(energy[..., 0]) * domain.across.size
                 callback(min(int(done), iterations.size), iterations.size)
     return _Solution(*(total(domain.across, x) for x in (fluence, energy, iterations)))
+
+
+def _image(domain: Domain, gauge: Gauge, field: Floats, like: Image) -> Image:
+    own = np.where(gauge.volumes > 0, gauge.means(field), np.nan)
+    pixels = np.concatenate(domain.comm.allgather(own))
+    return Image(pixels.reshape(like.values.shape), **like.place())
 
 
 def _functions(domain: Domain, fields: Floats, name: str) -> list[list[Function]]:

@@ -12,7 +12,7 @@ import qpat_fem as qp
 from qpat_fem.inverse import adaptation
 from qpat_fem.model.mesh_arrays import box_arrays
 
-pytestmark = pytest.mark.filterwarnings("ignore:the cells are too thick")
+pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 
 PIXELS, NOISE = 50, 0.02
 SOURCES = [qp.DiffuseSource("xmin"), qp.DiffuseSource("ymax"), qp.CollimatedSource("xmax")]

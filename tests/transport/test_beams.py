@@ -9,7 +9,7 @@ from scipy.special import erf
 import qpat_fem as qp
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
-pytestmark = pytest.mark.filterwarnings("ignore:the cells are too thick")
+pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 
 CLEAR = qp.Medium(absorption=0.5, scattering=0)
 SIGMA = np.radians(1) / np.sqrt(8 * np.log(2))  # Per degree of full width at half maximum.

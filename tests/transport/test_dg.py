@@ -132,9 +132,3 @@ def test_a_solve_that_does_not_converge_raises():
     )
     with pytest.raises(qp.ConvergenceError, match="after 2 iterations"):
         experiment.simulate(qp.Medium(absorption=0.1, scattering=20))
-
-
-def test_thick_cells_draw_a_warning():
-    experiment = qp.Experiment(rough_domain(2, 4, size=4), [qp.DiffuseSource("xmin")])
-    with pytest.warns(UserWarning, match="too thick optically"):
-        experiment.simulate(qp.Medium(absorption=1, scattering=10))

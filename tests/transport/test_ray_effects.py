@@ -5,7 +5,7 @@ import pytest
 
 import qpat_fem as qp
 
-pytestmark = pytest.mark.filterwarnings("ignore:the cells are too thick")
+pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 
 
 def water_on_black(index=1.0):

@@ -60,7 +60,7 @@ def fields():
     return fluence_table(experiment.simulate(medium))
 
 
-@pytest.mark.filterwarnings("ignore:the cells are too thick")
+@pytest.mark.filterwarnings("ignore:the light's estimated error")
 def test_two_ranks_split_alike(tmp_path):
     done = ranks.run(2, __file__, tmp_path / "fields.npy")
     assert done.returncode == 0, done.stderr
