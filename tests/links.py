@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qpat_fem as qp
+from qpat_fem.forward.factors import Factors
 from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.chain import Chain
 from qpat_fem.inverse.measurement import Measurement
@@ -19,11 +20,12 @@ def random_vector(space, seed):
     return space.vector(whole.take(space.rows.ids, axis=len(space.before)))
 
 
-def check_link(link, *point, where=1.0, linear=False):
+def check_link(link, *point, where=1.0, linear=False, step=0.01):
     """Change each input at random, by a share of its value or, if that is 0, by up to ``where``."""
+    sizes = where if isinstance(where, tuple) else [where] * len(point)
     changes = [
-        x.space.vector(random_vector(x.space, seed).values * np.where(x.values, x.values, where))
-        for seed, x in enumerate(point)
+        x.space.vector(random_vector(x.space, seed).values * np.where(x.values, x.values, size))
+        for seed, (x, size) in enumerate(zip(point, sizes, strict=True))
     ]
     tangent = link.at(*point)
     value, slope = tangent.value, tangent.derivative(*changes)
@@ -40,7 +42,8 @@ def check_link(link, *point, where=1.0, linear=False):
     if linear:
         assert remainder(0.04) < 1e-12
     else:
-        assert 1.9 < np.log(remainder(0.04) / remainder(0.01)) / np.log(4) < 2.1
+        order = np.log(remainder(4 * step) / remainder(step)) / np.log(4)
+        assert 1.9 < order < 2.1, order
 
 
 def uneven_medium(**properties):
@@ -54,25 +57,34 @@ def uneven_medium(**properties):
 
 
 def chain_of(experiment, medium, data=1.0, names=COEFFICIENTS, kind="cells", marks=(), **options):
-    """The chain that predicts ``data`` for every image, its x of 0, and the Measurement."""
+    """The chain that predicts ``data`` for every image, its Point of 0, and the Measurement."""
     basis = choose_basis(
         experiment.domain, [data], kind == "pixels", options.pop("pixel_size", None)
     )
     tissue = sample(medium, experiment.domain, experiment.wavelengths, basis.complete_values)
-    options = {"per_region": False, "known_regions": (), "fit_scale": False} | options
-    unknowns = Unknowns(basis, tissue, names, **options)
-    measurement = Measurement(basis, [[data] * experiment.shape[1]] * experiment.shape[0], None)
+    given = experiment.domain.comm, medium, tissue, names, experiment.shape
+    factors = Factors(
+        *given, options.pop("uncertain", {}), fit_scale=options.pop("fit_scale", False)
+    )
+    unknowns = Unknowns(
+        basis, tissue, names, factors, per_region=False, known_regions=(), **options
+    )
+    measurement = Measurement(
+        basis, factors.space, [[data] * experiment.shape[1]] * experiment.shape[0], None
+    )
     transport, on_cells = experiment.discretise(medium, may_fold=basis.dim == 2)
     if len(marks):
         mesh = transport.mesh.refined(np.array(marks))
-        transport, on_cells = experiment.discretise(medium, mesh=mesh)
+        transport, on_cells = experiment.discretise(
+            medium, transport.resolution._replace(mesh=mesh)
+        )
     chain = Chain.joining(unknowns, transport, on_cells, measurement.instrument)
     return chain, unknowns.expand(np.zeros(unknowns.size)), measurement
 
 
 def check_coefficients(experiment, names=COEFFICIENTS, **properties):
     """The whole chain, for each of the named coefficients by itself. Returns its Transport."""
-    chain, x, _ = chain_of(experiment, uneven_medium(**properties))
+    chain, point, _ = chain_of(experiment, uneven_medium(**properties))
     for name in names:
-        check_link(chain, x, where=np.equal(COEFFICIENTS, name))
+        check_link(chain, *point, where=(np.equal(COEFFICIENTS, name), 0))
     return chain.transport

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+_FOLDERS = [str(Path(__file__).parents[1] / name) for name in ("tests", "demos")]
+
 
 def run(ranks, *arguments, cwd=None, timeout=300):
     """Run ``python *arguments`` and return the finished process. A hang fails by the timeout."""
@@ -14,7 +16,7 @@ def run(ranks, *arguments, cwd=None, timeout=300):
     return subprocess.run(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(_FOLDERS)},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

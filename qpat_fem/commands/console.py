@@ -17,6 +17,8 @@ from qpat_fem.inverse.result import Reconstruction
 _HOLD = 5.0
 #: Seconds between lines of progress where there is no terminal, as under mpirun or in a log.
 _PAUSE = 2.0
+#: The regions whose means are printed. All are in the result folder.
+_REGIONS = 8
 
 type Advance = Callable[[str, float | None], None]
 
@@ -114,3 +116,16 @@ def describe_error(result: Simulation | Reconstruction) -> str:
     resolution = "{light_cells:,} cells and {ordinates} ordinates".format(**result.settings)
     error = f"{result.estimated_error:.1%}" + f" ({parts})" * bool(parts)
     return f"The light's estimated error is {error} with {resolution}."
+
+
+def describe_intervals(result: Reconstruction) -> Iterator[str]:
+    """A line for each uncertain input's factor, and for the first regions' means."""
+
+    def text(x: Mapping[str, float]) -> str:
+        return f"{x['mean']:.4g}" + (f" ({x['low']:.4g} to {x['high']:.4g})" if "low" in x else "")
+
+    for name, factor in result.factors.items():
+        if name != "scale" or "low" in factor:
+            yield f"Fitted for {name}: {text(factor)}"
+    for region, fields in list(result.regions.items())[:_REGIONS]:
+        yield f"Region {region}: " + ", ".join(f"{name} {text(x)}" for name, x in fields.items())

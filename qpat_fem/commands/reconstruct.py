@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qpat_fem.base.errors import ConvergenceError, InputError
-from qpat_fem.commands.console import Console, describe_error, describe_losses
+from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
 from qpat_fem.files.case.keys import Case
@@ -61,6 +61,8 @@ def reconstruct(
             console.say(describe_error(result))
         if study.options.get("fit_scale"):
             console.say(f"The data are {result.scale:.6g} times the pressure.")
+        for line in describe_intervals(result):
+            console.say(line)
         for reason, count in result.undetermined.items():
             console.say(f"{count} cells are undetermined (NaN): {reason}.")
         how = f"Converged after {result.iterations} iteration(s)"

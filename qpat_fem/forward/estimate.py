@@ -8,6 +8,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning, point_text
 from qpat_fem.base.parallel import total
+from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.gauge import Gauge, weights
 from qpat_fem.forward.transport import Batch, Transport
 from qpat_fem.model.medium import Medium
@@ -39,6 +40,7 @@ class Estimate:
         mendable: the largest without the outline's part, which no refinement lowers.
         place: the centre of the site that adds most to the worst image's error.
         indicators: what each local cell adds to the squared errors, if an accuracy is asked for.
+        fields: if they were kept, the error of the fluence from each cause.
     """
 
     error: float
@@ -46,6 +48,7 @@ class Estimate:
     mendable: float
     place: Floats
     indicators: Floats
+    fields: list[Vector]
 
     def warn(self, accuracy: float | None, length_unit: str) -> None:
         """Say where the error is large, and what to do about it."""
@@ -75,6 +78,7 @@ class Estimator:
     Args:
         tissue: the medium on the light's cells.
         accuracy: images that miss it add to the indicators, at the cost of an adjoint solve.
+        keep: whether to keep the errors as fields.
     """
 
     def __init__(
@@ -84,6 +88,8 @@ class Estimator:
         tissue: Tissue,
         gauge: Gauge,
         accuracy: float | None,
+        *,
+        keep: bool = False,
     ) -> None:
         self._companion, self._across = transport.companion, transport.domain.across
         self._gauge, self._accuracy = gauge, accuracy
@@ -97,7 +103,10 @@ class Estimator:
         # within a cell shows only on sites that are smaller than it.
         self._uncancelled = np.minimum(cells.widths / gauge.widths, 1)[:, None]
         self._visible = np.sqrt((1 - (gauge.widths / cells.widths) ** 2).clip(min=0))[:, None]
-        self._indicators = np.zeros(len(cells))
+        self._indicators, self._space = np.zeros(len(cells)), transport.output
+        causes = ["space", "angle"] + ["coefficients"] * (self._variations is not None)
+        causes += ["outline"] * (self._excess is not None)
+        self._fields = {name: np.zeros(self._space.shape) for name in causes if keep}
         self._images: list[tuple[float, float, dict[str, float], Floats]] = []
 
     def add(self, batch: Batch, light: Light) -> None:
@@ -110,6 +119,8 @@ class Estimator:
             varying = of_absorption, of_scattering
         absorption, scattering = self._optics.absorption[at], self._optics.scattering[at]
         errors = Errors(self._companion, light, absorption, scattering, varying, self._excess)
+        for name, fields in self._fields.items():
+            fields[batch] = np.moveaxis(errors.parts[name], 2, 0)
         unsigned = {name: self._visible * x for name, x in errors.unresolved.items()}
         unsigned["space"] = np.hypot(unsigned["space"], self._uncancelled * errors.misplaced)
         on_sites, loads = self._means(absorption), np.zeros(light.fluence.shape)
@@ -130,6 +141,7 @@ class Estimator:
             max(mendable),
             places[np.argmax(mendable)],
             total(self._across, self._indicators),
+            [self._space.vector(total(self._across, x)) for x in self._fields.values()],
         )
 
     def _means(self, per_cell: Floats) -> Floats:

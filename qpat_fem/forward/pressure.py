@@ -1,7 +1,7 @@
 """The links on either side of the transport: unknown fields to coefficients, and light to pressure.
 
 The unknown fields are constant on each of some *sites*, which may be cells or pixels. They have
-the shape (sites, fields). A last column without a name is the scale of the data.
+the shape (sites, fields). Both links also take the logarithms of the Factors.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.petsc import LinearMap
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
+from qpat_fem.forward.factors import Factors
 from qpat_fem.model.tissue import Optics, Tissue
 
 
@@ -25,35 +26,38 @@ class Coefficients(Link):
     def __init__(
         self,
         fields: Space,
+        factors: Factors,
         coefficients: Space,
         names: Sequence[str],
         tissue: Tissue,
         averaging: LinearMap,
     ) -> None:
-        self.inputs, self.output = (fields,), coefficients
+        self.inputs, self.output, self._factors = (fields, factors.space), coefficients, factors
         self._names, self._tissue, self._averaging = names, tissue, averaging
 
-    def at(self, fields: Vector) -> Tangent:
-        tissue, names, space = self._tissue, self._names, self.inputs[0]
+    def at(self, fields: Vector, logarithms: Vector) -> Tangent:
+        names, factors, f = self._names, self._factors, self._factors.whole(logarithms)
 
         def averaged(values: Floats) -> dict[str, Floats]:
-            return dict(zip(names, self._averaging.apply(values.T[: len(names)]), strict=True))
+            return dict(zip(names, self._averaging.apply(values.T), strict=True))
 
-        def transpose(load: Floats) -> tuple[Floats]:
-            on_cells = tissue.split(Optics(load[0], load[1], np.zeros_like(load[0])), names)
-            out = np.zeros(space.shape)
-            out[:, : len(names)] = self._averaging.transpose(on_cells).T
-            return (out,)
+        def derivative(change: Floats, df: Floats) -> Floats:
+            by_factors = factors.change(tissue, f, factors.whole(factors.space.vector(df)))
+            return np.add(tissue.combine(averaged(change))[:2], by_factors[:2])
 
-        return self._tangent(
-            np.array(tissue.optics(averaged(space.values(fields)))[:2]),
-            lambda change: np.array(tissue.combine(averaged(change))[:2]),
-            transpose,
-        )
+        def transpose(load: Floats) -> tuple[Floats, Floats]:
+            on_optics = Optics(load[0], load[1], np.zeros_like(load[0]))
+            on_sites = self._averaging.transpose(tissue.split(on_optics, names))
+            on_factors = factors.summed(factors.load(tissue, f, on_optics))
+            return np.ascontiguousarray(on_sites.T), on_factors
+
+        tissue = self._tissue.with_values(averaged(self.inputs[0].values(fields)))
+        tissue = factors.applied(tissue, f)
+        return self._tangent(np.array(tissue.optics()[:2]), derivative, transpose)
 
 
 class Pressure(Link):
-    """scale x Υ σa φ on the sites, from the unknown fields and the fluence.
+    """gain x Υ σa φ on the sites, from the unknown fields, the factors and the fluence.
 
     Its output has the shape (sources, wavelengths, sites, nodes): a pixel has one node, for its
     mean, and a cell has one at each corner.
@@ -66,54 +70,68 @@ class Pressure(Link):
     def __init__(
         self,
         fields: Space,
+        factors: Factors,
         fluence: Space,
         pressure: Space,
         names: Sequence[str],
         tissue: Tissue,
         sampling: LinearMap,
     ) -> None:
-        self.inputs, self.output = (fields, fluence), pressure
-        self._names, self._tissue, self._sampling = names, tissue, sampling
+        self.inputs, self.output = (fields, factors.space, fluence), pressure
+        self._names, self._factors, self._tissue, self._sampling = names, factors, tissue, sampling
 
-    def at(self, fields: Vector, fluence: Vector) -> Tangent:
-        values, named = self.inputs[0].values(fields), len(self._names)
-        optics, scale = self._tissue.optics(self._by_name(values)), values[:, named:].prod(axis=1)
-        efficiency = optics.gruneisen * optics.absorption
-        light = self._sampled(self.inputs[1].values(fluence))
+    def at(self, fields: Vector, logarithms: Vector, fluence: Vector) -> Tangent:
+        factors, f = self._factors, self._factors.whole(logarithms)
+        tissue, gains = self.tissue(fields, logarithms), factors.gains(f)[:, :, None]
+        absorption, _, gruneisen = tissue.optics()
+        efficiency = (gruneisen * absorption)[:, :, None]
+        light = self._sampled(gains * self.inputs[2].values(fluence).reshape(*gains.shape[:2], -1))
 
-        def derivative(change: Floats, of_fluence: Floats) -> Floats:
-            moved = self._tissue.combine(self._by_name(change))
-            local = moved.gruneisen * optics.absorption + optics.gruneisen * moved.absorption
-            local = scale * local + efficiency * change[:, named:].sum(axis=1)
-            through_light = (scale * efficiency)[:, :, None] * self._sampled(of_fluence)
-            return local[:, :, None] * light + through_light
+        def derivative(change: Floats, own: Floats, of_fluence: Floats) -> Floats:
+            df, moved = factors.whole(factors.space.vector(own)), self._by_name(change)
+            changes = tissue.combine(moved)
+            if df.any():
+                changes = Optics(*np.add(changes, factors.change(tissue, f, df)))
+            local = changes.gruneisen * absorption + gruneisen * changes.absorption
+            brighter = self._sampled(gains * of_fluence.reshape(*gains.shape[:2], -1))
+            if df.any():
+                brighter += (factors.on_images @ df)[:, :, None, None] * light
+            return local[:, :, None] * light + efficiency * brighter
 
-        def transpose(load: Floats) -> tuple[Floats, Floats]:
-            local = np.einsum("swcn,swcn->wc", load, light)
-            on_optics = Optics(optics.gruneisen * local, 0 * local, optics.absorption * local)
-            on_fields = np.empty_like(values)
-            on_fields[:, :named] = (scale * self._tissue.split(on_optics, self._names)).T
-            on_fields[:, named:] = (efficiency * local).sum(axis=0)[:, None]
-            on_light = ((scale * efficiency)[:, :, None] * load).reshape(*load.shape[:2], -1)
-            return on_fields, self._sampling.transpose(on_light).reshape(self.inputs[1].shape)
+        def transpose(load: Floats) -> tuple[Floats, Floats, Floats]:
+            each = np.einsum("swcn,swcn->swc", load, light)
+            local, on_gains = each.sum(axis=0), np.einsum("swc,wc->sw", each, efficiency[:, :, 0])
+            on_optics = Optics(gruneisen * local, np.zeros_like(local), absorption * local)
+            on_factors = factors.load(tissue, f, on_optics)
+            on_factors += np.tensordot(on_gains, factors.on_images)
+            on_light = self._sampling.transpose((efficiency * load).reshape(*load.shape[:2], -1))
+            return (
+                np.ascontiguousarray(tissue.split(on_optics, self._names).T),
+                factors.summed(on_factors),
+                (gains * on_light).reshape(self.inputs[2].shape),
+            )
 
-        return self._tangent((scale * efficiency)[:, :, None] * light, derivative, transpose)
+        return self._tangent(efficiency * light, derivative, transpose)
 
-    def shares(self, fields: Vector) -> Floats:
+    def tissue(self, fields: Vector, logarithms: Vector) -> Tissue:
+        """On the sites, with these fields and factors."""
+        tissue = self._tissue.with_values(self._by_name(self.inputs[0].values(fields)))
+        return self._factors.applied(tissue, self._factors.whole(logarithms))
+
+    def shares(self, fields: Vector, logarithms: Vector) -> Floats:
         """d ln pressure / d ln field if the light stood still: (wavelengths, sites, fields)."""
-        values = self.inputs[0].values(fields)
-        optics = self._tissue.optics(self._by_name(values))
-        shares = np.ones((*optics.absorption.shape, values.shape[1]))
+        tissue = self.tissue(fields, logarithms)
+        optics = tissue.optics()
+        shares = np.zeros((*optics.absorption.shape, len(self._names)))
         for k, name in enumerate(self._names):
-            term = self._tissue.terms[name]
-            whole = np.maximum(getattr(optics, term.coefficient), 1e-300)
-            shares[:, :, k] = np.outer(term.spectrum, values[:, k]) / whole
-            shares[:, :, k] *= term.coefficient != "scattering"
+            term = tissue.terms[name]
+            if term.coefficient != "scattering":
+                whole = np.maximum(getattr(optics, term.coefficient), 1e-300)
+                shares[:, :, k] = np.outer(term.spectrum, term.values) / whole
         return shares
 
     def _by_name(self, values: Floats) -> dict[str, Floats]:
-        return dict(zip(self._names, values.T, strict=False))
+        return dict(zip(self._names, values.T, strict=True))
 
     def _sampled(self, fluence: Floats) -> Floats:
-        flat = fluence.reshape(*fluence.shape[:2], -1)
-        return self._sampling.apply(flat).reshape(self.output.shape)
+        return self._sampling.apply(fluence).reshape(self.output.shape)

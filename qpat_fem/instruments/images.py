@@ -5,39 +5,48 @@ from collections.abc import Mapping
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.spaces import Link, Space, Tangent, Vector
+from qpat_fem.base.spaces import Space, Tangent, Vector
+from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.instruments.pixels import PixelMeans, SiteMeans
 from qpat_fem.instruments.sites import Sites
 
 
-class Imager(Link):
-    """A linear instrument that takes each image by itself.
-
-    The pressure has the shape (sources, wavelengths, sites, nodes), and the data lack the nodes.
-
-    Attributes:
-        likenesses: of each image, by source and wavelength.
-    """
+class Imager(Instrument):
+    """Takes each image by itself, with at most one datum for each site."""
 
     def __init__(
         self,
         sites: Sites,
+        factors: Space,
         shape: tuple[int, int],
         images: Mapping[tuple[int, ...], SiteMeans | PixelMeans],
     ) -> None:
-        self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)),)
+        self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)), factors)
         self.output = Space("data", sites.rows, shape)
         self.likenesses = {image: means.likeness for image, means in images.items()}
         self._images = images
 
-    def at(self, pressure: Vector) -> Tangent:
-        value = self._apply(self.inputs[0].values(pressure))
-        return self._tangent(value, self._apply, self._transpose)
+    def at(self, pressure: Vector, factors: Vector) -> Tangent:
+        return self._tangent(
+            self._apply(self.inputs[0].values(pressure)),
+            lambda change, _: self._apply(change),
+            lambda load: (self._transpose(load), np.zeros(self.inputs[1].shape)),
+        )
+
+    def likeness_weights(self, weights: Floats) -> Floats:
+        return weights
+
+    def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
+        return self.on_sites((weights * prediction) ** 2)
+
+    def on_sites(self, per_datum: Floats) -> Floats:
+        """Numbers for each datum, handed to the sites that it takes from: shape (sites,)."""
+        return self._transpose(per_datum).sum(axis=(0, 1, 3))
 
     def _apply(self, pressure: Floats) -> Floats:
         data = [means.apply(pressure[image]) for image, means in self._images.items()]
         return np.reshape(data, self.output.shape)
 
-    def _transpose(self, load: Floats) -> tuple[Floats]:
+    def _transpose(self, load: Floats) -> Floats:
         loads = [means.transpose(load[image]) for image, means in self._images.items()]
-        return (np.reshape(loads, self.inputs[0].shape),)
+        return np.reshape(loads, self.inputs[0].shape)

@@ -4,7 +4,7 @@ The mesh is refined where recovered pixels shade themselves, and then as the acc
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.chain import Jacobian
 from qpat_fem.meshing.refinement import ADDED
-from qpat_fem.model.medium import Medium, with_fields
+from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.resolution import decay_rates, shading
 
@@ -37,48 +37,35 @@ _GROWTH, _AFFORDABLE = 4, 100_000
 
 
 class Adaptation:
-    """``fields`` are the unknowns on the sites. ``linear`` methods keep the start's light."""
+    """A ``medium`` is that for which a round's last light was solved."""
 
-    def __init__(
-        self, experiment: Experiment, start: Medium, basis: Basis, *, linear: bool
-    ) -> None:
-        self._experiment, self._start, self._basis, self._linear = experiment, start, basis, linear
+    def __init__(self, experiment: Experiment, basis: Basis) -> None:
+        self._experiment, self._basis = experiment, basis
         self.refiner = Refiner(experiment.options, inverse=True)
 
-    def next(self, jacobian: Jacobian, tissue: Tissue, fields: Mapping[str, Floats]) -> Resolution:
-        """The resolution for the next round, after one that found a ``tissue`` on the sites."""
+    def next(self, jacobian: Jacobian, medium: Callable[[], Medium], found: Tissue) -> Resolution:
+        """The resolution for the next round, after one that ``found`` a tissue on the sites."""
         transport, experiment = jacobian.chain.transport, self._experiment
         if isinstance(self._basis, PixelBasis):
-            mesh = _adapted(transport.mesh, self._basis, tissue)
+            mesh = _adapted(transport.mesh, self._basis, found)
             if mesh is not transport.mesh:
                 return transport.resolution._replace(mesh=mesh)
         if experiment.options.accuracy is None:
             return transport.resolution
-        if (finer := self.refiner.finer(transport, self.estimate(jacobian, fields))) is None:
+        if (finer := self.refiner.finer(transport, self.estimate(jacobian, medium()))) is None:
             return transport.resolution
-        medium = self._medium(fields)
-        return self.refiner.sufficient(experiment.discretise, medium, finer, self._basis.gauge)
+        return self.refiner.sufficient(experiment.discretise, medium(), finer, self._basis.gauge)
 
-    def estimate(self, jacobian: Jacobian, fields: Mapping[str, Floats]) -> Estimate:
-        """The error of a round's last light."""
-        transport, experiment, medium = (
-            jacobian.chain.transport,
-            self._experiment,
-            self._medium(fields),
-        )
-        tissue, gauge = (
-            transport.mesh.sample(medium, experiment.wavelengths),
-            self._basis.gauge(transport.mesh),
-        )
-        estimator = Estimator(transport, medium, tissue, gauge, experiment.options.accuracy)
+    def estimate(self, jacobian: Jacobian, medium: Medium, *, keep: bool = False) -> Estimate:
+        """The error of a round's last light. ``keep`` is as for the Estimator."""
+        transport, accuracy = jacobian.chain.transport, self._experiment.options.accuracy
+        tissue = transport.mesh.sample(medium, self._experiment.wavelengths)
+        gauge = self._basis.gauge(transport.mesh)
+        estimator = Estimator(transport, medium, tissue, gauge, accuracy, keep=keep)
         with collectively(transport.domain.across):
             for batch, light in jacobian.fluence.lights:
                 estimator.add(batch, light)
         return estimator.estimate()
-
-    def _medium(self, fields: Mapping[str, Floats]) -> Medium:
-        found = {name: self._basis.field(values, name) for name, values in fields.items()}
-        return self._start if self._linear else with_fields(self._start, found)
 
 
 def _adapted(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> LightMesh:

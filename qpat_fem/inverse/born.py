@@ -17,14 +17,15 @@ from petsc4py import PETSc
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.parallel import offset, total
-from qpat_fem.inverse.objective import Objective
-from qpat_fem.inverse.optimisers import PREFIX
+from qpat_fem.forward.factors import SCALE
+from qpat_fem.inverse.objective import PREFIX, Objective
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.unknowns import Unknowns
 from qpat_fem.model.tissue import Term, Tissue
 
 _PREFIX = PREFIX + "normal_"
-_SMALLEST_FACTOR = 1e-3
+#: What a field keeps of its start, at least, where the linear model would make it negative.
+SMALLEST_RATIO = 1e-3
 
 
 def solve_normal_equations(
@@ -95,26 +96,25 @@ def _two_step_options(krylov: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _scattering_variables(unknowns: Unknowns) -> Bools:
-    marks = np.zeros((len(unknowns.start), unknowns.width))
-    marks[:, unknowns.names.index("scattering")] = 1
-    return unknowns.collect(marks) > 0
+    marks = np.equal(unknowns.names, "scattering").astype(float)
+    return unknowns.collect(unknowns.joined(marks, 0.0)) > 0
 
 
-def born_factors(unknowns: Unknowns, x: Floats) -> Floats:
-    """Each field over its start, from Born's variables. The linear model can fall below zero."""
-    return (1 + x / _efficiency(unknowns, x)).clip(min=_SMALLEST_FACTOR)
+def born_ratios(unknowns: Unknowns, x: Floats, f: Floats) -> tuple[Floats, Floats]:
+    """Each field and each factor over its start, from Born's variables. They can fall below 0."""
+    return 1 + x / _efficiency(unknowns, x, f), 1 + f
 
 
-def born_variables(unknowns: Unknowns, factors: Floats) -> Floats:
-    """The inverse of `born_factors`."""
-    return (factors - 1) * _efficiency(unknowns, factors - 1)
+def born_variables(unknowns: Unknowns, fields: Floats, factors: Floats) -> tuple[Floats, Floats]:
+    """The inverse of `born_ratios`."""
+    return (fields - 1) * _efficiency(unknowns, fields - 1, factors - 1), factors - 1
 
 
-def _efficiency(unknowns: Unknowns, x: Floats) -> Floats:
+def _efficiency(unknowns: Unknowns, x: Floats, f: Floats) -> Floats:
     """Υ / Υ0, with the scale in it, for the variables that carry this factor; 1 for the others."""
-    outside = [name == "gruneisen" for name in unknowns.names] + [True] * unknowns.fit_scale
-    ratio = 1 + x[:, outside].sum(axis=1, keepdims=True)
-    return np.where(outside, 1, ratio.clip(min=_SMALLEST_FACTOR))
+    outside = [name == "gruneisen" for name in unknowns.names]
+    ratio = 1 + f[unknowns.factors.names.index(SCALE)] + x[:, outside].sum(axis=1, keepdims=True)
+    return np.where(outside, 1, ratio.clip(min=SMALLEST_RATIO))
 
 
 def in_bands(tissue: Tissue) -> Tissue:
@@ -150,7 +150,7 @@ class Unmixing:
         change = np.array([fields[band] for band in self._bands]) - self._start
         amounts = np.linalg.lstsq(np.column_stack([x.spectrum for x in terms]), change)[0]
         found = dict(fields) | {
-            name: np.maximum(term.values + amount, _SMALLEST_FACTOR * term.values)
+            name: term.values + amount
             for name, term, amount in zip(self._absorbers, terms, amounts, strict=True)
         }
         return {name: found[name] for name in self._wanted}

@@ -7,6 +7,8 @@ the logarithm T of the sum over its start. So the prior sees y_k = T + p_k / p_k
 is x_k to first order, and stays bounded as an absorber vanishes.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
@@ -20,9 +22,15 @@ class Composition:
         terms = [unknowns.tissue.terms[name] for name in unknowns.names]
         absorbers = [k for k, term in enumerate(terms) if term.coefficient == "absorption"]
         self._mixed = np.array(absorbers if len(absorbers) > 1 and not linear else [], int)
-        strengths = np.array([terms[k].spectrum.mean() for k in self._mixed])
+        self._strengths = {unknowns.names[k]: terms[k].spectrum.mean() for k in self._mixed}
+        strengths = np.array(list(self._strengths.values()))
         amounts = np.maximum(unknowns.start[:, self._mixed] * strengths, 1e-100)
         self._shares = amounts / amounts.sum(axis=1, keepdims=True)
+
+    def shares(self, fields: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The p_k of the absorbers among some fields, if there are several."""
+        amounts = {name: strength * fields[name] for name, strength in self._strengths.items()}
+        return {name: x / np.maximum(sum(amounts.values()), 1e-300) for name, x in amounts.items()}
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         """y, and its derivative with the shape (sites, fields of y, fields of x)."""

@@ -4,28 +4,34 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpat_fem.base import petsc
-from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, ConvergenceError
+from qpat_fem.base.arrays import Bools, Floats
+from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError
 from qpat_fem.base.options import takes
-from qpat_fem.base.parallel import one_thread
+from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.inverse import identifiability
+from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
+from qpat_fem.inverse.diagnosis import explanation
+from qpat_fem.inverse.intervals import UNBOUNDED
 from qpat_fem.inverse.iterative import Inversion
 from qpat_fem.inverse.measurement import Measurement, arranged
-from qpat_fem.inverse.optimisers import PREFIX
+from qpat_fem.inverse.objective import PREFIX
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained, unit_hint
-from qpat_fem.model.blood import derived_fields
+from qpat_fem.model.blood import with_derived
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
-from qpat_fem.model.tissue import sample
+from qpat_fem.model.tissue import Tissue, sample
 
 
 @takes(Options)
@@ -69,74 +75,142 @@ def reconstruct(
     if basis.dim < domain.dim:
         on_cells = sample(start, domain, experiment.wavelengths)
         identifiability.warn_if_flattened(domain, on_cells, chosen.unknowns)
-    measurement = Measurement(basis, table, chosen.mask)
-    shown = [[basis.field(x, "pressure") for x in row] for row in measurement.shown]
-    settings, failure, hint = chosen.settings(), None, ""
-    estimate, unreached = None, None
-    undetermined: dict[str, int] = {}
-    losses: list[dict[str, float]] = []
+    for name in (x + end for x in chosen.unknowns for end in ("_low", "_high")):
+        if chosen.uncertainty and name in chosen.unknowns:
+            raise InputError(f"{name!r} would also name the end of an interval. Rename it.")
+    factors = Factors(
+        domain.comm,
+        start,
+        tissue,
+        chosen.unknowns,
+        experiment.shape,
+        chosen.uncertain or {},
+        fit_scale=chosen.fit_scale,
+    )
+    measurement = Measurement(basis, factors.space, table, chosen.mask)
     if chosen.method == "explicit":
-        from qpat_fem.inverse.explicit import check_data, reconstruct_explicitly
-
-        check_data(domain, table)
-        fields, undetermined = reconstruct_explicitly(
-            experiment,
-            start,
-            tissue,
-            table,
-            tuple(chosen.unknowns),
-            noise=chosen.noise,
-            floor=chosen.noise_floor or 0.0,
-            mask=chosen.mask,
-            marching=chosen.marching,
-        )
-        last = Iterate(0, fields, basis.rows.ids, 1.0, {}, [])
+        outcome = _explicit(experiment, start, basis, tissue, table, chosen)
     else:
         with petsc.own_errors():
-            inversion = Inversion(experiment, start, basis, tissue, measurement, chosen, callback)
-            hint = "" if chosen.fit_scale else unit_hint(inversion.brightness)
-            try:
-                last, failure = inversion.run(resume), inversion.progress.failure
-            except ConvergenceError as error:
-                raise ConvergenceError(f"{error}{hint}") from None
-        petsc.warn_of_unread((PREFIX,), chosen.petsc_options)
-        petsc.warn_of_unread(PETSC_PREFIXES, experiment.options.petsc_options)
-        estimate = inversion.adaptation.estimate(inversion.fit.jacobian, last.fields)
-        if (unreached := inversion.adaptation.refiner.failure) is None:
-            estimate.warn(experiment.options.accuracy, domain.length_unit)
-        fit, transport = inversion.fit, inversion.fit.jacobian.chain.transport
-        losses = beam_losses(transport)
-        settings |= transport.settings
-        settings |= {"hessian_products": fit.products, "typical_noise": fit.noise.stated}
-
-    def results(fields: Mapping[str, Floats]) -> dict[str, Any]:
-        return {name: basis.field(values, name) for name, values in fields.items()}
-
-    found = results(last.fields)
-    blood = {name: last.fields.get(name, tissue.terms[name].values) for name in start.chromophores}
+            inversion = Inversion(
+                experiment, start, basis, tissue, factors, measurement, chosen, callback
+            )
+            outcome = _iterative(experiment, inversion, factors, chosen, resume)
     result = Reconstruction(
         domain=domain,
         wavelengths=experiment.wavelengths,
-        medium=with_fields(start, found),
-        fields=found | results(derived_fields(start, blood) if blood.keys() & found else {}),
-        data=shown,
-        converged=failure is None and unreached is None,
-        iterations=last.iteration,
+        fields={name: basis.field(values, name) for name, values in outcome.fields.items()},
+        data=[[basis.field(x, "pressure") for x in row] for row in measurement.shown],
+        converged=outcome.failure is None,
         seconds=time.perf_counter() - begun,
-        misfit=last.misfit,
-        weights=last.weights,
-        scale=last.scale,
-        undetermined=undetermined,
-        settings=settings,
-        energy=losses if any(losses) else [],
-        estimated_error=None if estimate is None else estimate.error,
-        error_parts={} if estimate is None else estimate.parts,
+        **outcome.attributes,
     )
+    if outcome.failure is not None:
+        raise ConvergenceError(outcome.failure, result)
+    return result
+
+
+class _Outcome(NamedTuple):
+    """A method's fields on the sites, further attributes of its result, and why it fell short."""
+
+    fields: dict[str, Floats]
+    attributes: dict[str, Any]
+    failure: str | None = None
+
+
+def _explicit(
+    experiment: Experiment,
+    start: Medium,
+    basis: Basis,
+    tissue: Tissue,
+    table: list[list[Coefficient]],
+    options: Options,
+) -> _Outcome:
+    from qpat_fem.inverse.explicit import check_data, reconstruct_explicitly
+
+    check_data(experiment.domain, table)
+    fields, undetermined = reconstruct_explicitly(
+        experiment,
+        start,
+        tissue,
+        table,
+        tuple(options.unknowns),
+        noise=options.noise,
+        floor=options.noise_floor or 0.0,
+        mask=options.mask,
+        marching=options.marching,
+    )
+    medium = with_fields(start, {name: basis.field(x, name) for name, x in fields.items()})
+    attributes = {"medium": medium, "undetermined": undetermined, "settings": options.settings()}
+    attributes |= {"iterations": 0, "misfit": [], "weights": {}, "scale": 1.0}
+    known = {name: term.values for name, term in tissue.terms.items()}
+    return _Outcome(with_derived(start, fields, known), attributes)
+
+
+def _iterative(
+    experiment: Experiment,
+    inversion: Inversion,
+    factors: Factors,
+    options: Options,
+    resume: Iterate | None,
+) -> _Outcome:
+    hint = "" if options.fit_scale else unit_hint(inversion.brightness)
+    try:
+        last, failure = inversion.run(resume), inversion.progress.failure
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{error}{hint}") from None
+    petsc.warn_of_unread((PREFIX,), options.petsc_options)
+    petsc.warn_of_unread(PETSC_PREFIXES, experiment.options.petsc_options)
+    fit, transport = inversion.fit, inversion.fit.jacobian.chain.transport
+    estimate, losses = inversion.estimate(last), beam_losses(transport)
+    if (unreached := inversion.adaptation.refiner.failure) is None:
+        estimate.warn(experiment.options.accuracy, experiment.domain.length_unit)
+    f = factors.logarithms(last.factors | {SCALE: last.scale})
+    fields = inversion.fields(last.fields, f)
+    counts = {"hessian_products": fit.products, "typical_noise": fit.noise.stated}
+    attributes = {
+        "medium": inversion.medium(last),
+        "iterations": last.iteration,
+        "misfit": last.misfit,
+        "weights": last.weights,
+        "scale": last.scale,
+        "undetermined": {},
+        "settings": options.settings() | transport.settings | counts,
+        "energy": losses if any(losses) else [],
+        "estimated_error": estimate.error,
+        "error_parts": estimate.parts,
+        "factors": {name: {"mean": x} for name, x in factors.values(f).items()},
+    }
     if failure is not None:
         message = f"the reconstruction did not converge in {last.iteration} iterations: {failure}."
-        raise ConvergenceError(message + hint, result)
-    if unreached is not None:
-        raise ConvergenceError(unreached, result)
-    if complaint := unexplained(result):
-        warnings.warn(complaint, AccuracyWarning, stacklevel=3)
-    return result
+        return _Outcome(fields, attributes, message + hint)
+    black = inversion.variables.black(last.fields)
+    if complaint := _complaint(inversion, black, options):
+        warnings.warn(complaint, AccuracyWarning, stacklevel=5)
+    if options.uncertainty:
+        found = inversion.intervals(last, estimate)
+        attributes |= {"factors": found.factors, "regions": found.regions}
+        for name in list(fields):
+            low, high = (options.bounds or {}).get(name, (0, np.inf))
+            fields[f"{name}_low"] = found.low[name].clip(min=low)
+            fields[f"{name}_high"] = found.high[name].clip(max=high)
+            if name in black:
+                fields[f"{name}_high"][black[name]] = UNBOUNDED * fields[name][black[name]]
+    return _Outcome(fields, attributes, unreached)
+
+
+def _complaint(inversion: Inversion, black: Mapping[str, Bools], options: Options) -> str:
+    """A warning's words, if the data hold something that the model does not explain."""
+    fit, comm = inversion.fit, inversion.objective.comm
+    excess = np.sqrt(inversion.progress.misfit[-1]) if inversion.progress.misfit else 0.0
+    count = int(total(comm, np.any(list(black.values()), axis=0).sum()))
+    cause = explanation(inversion.objective, inversion.z, options.petsc_options or {})
+    if count:
+        return (
+            f"{count} cell(s) or pixel(s) are black: they absorb nearly all the light that reaches "
+            "them, and their data are brighter still. Their absorption was stopped there, and is a "
+            f"lower bound if the light is right.{cause} To let it go on, give bounds."
+        )
+    if complaint := unexplained(excess, fit.noise.stated):
+        return complaint + cause
+    return cause and f"the residual or the result has a trend that looks like a wrong input.{cause}"

@@ -1,16 +1,20 @@
-"""The data's side of the objective: half the sum of squared residuals, as a function of x."""
+"""The data's side of the objective: half the sum of squared residuals, as a function of w."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from qpat_fem.base.spaces import Tangent, Vector
 from qpat_fem.inverse.chain import Chain, Jacobian
 from qpat_fem.inverse.noise import Noise
+from qpat_fem.inverse.unknowns import Point
 
 # The error allowed in a typical datum: of values, over the noise; of the Hessian, relative.
 _VALUE_ERROR, _CURVATURE_ERROR = 3e-4, 3e-3
+# The same for the posterior, whose weakest directions have a thousandth of the usual curvature.
+_SPECTRAL_ERROR = 5e-4
 _TIGHTEST = 1e-12
 
 
@@ -22,7 +26,7 @@ class Fit(ABC):
 
     Attributes:
         jacobian, residual: the Tangents of the chain and of the noise, at the latest point.
-        mean_square: of the latest residual.
+        last_residual, mean_square: the latest residual, and the mean of its squares.
         accepted: that of the latest accepted step. While it is large, rough solves are good enough.
         inflation: the variance of all errors, the method's own included, over that of the noise.
         products: how often the Hessian has been applied.
@@ -30,34 +34,60 @@ class Fit(ABC):
 
     def __init__(self, jacobian: Jacobian, noise: Noise) -> None:
         self.unknowns, self.noise = jacobian.chain.unknowns, noise
-        self.inflation, self.products = 1.0, 0
+        self.inflation, self.products, self._curvature_error = 1.0, 0, _CURVATURE_ERROR
         self._start_from(jacobian)
         self.accepted = self.mean_square
 
     @abstractmethod
-    def evaluate(self, x: Vector) -> tuple[float, Vector]:
+    def evaluate(self, point: Point) -> tuple[float, Point]:
         """The value and its gradient."""
 
     def use(self, make_chain: Callable[[], Chain]) -> None:
         """Go on with another chain between the same spaces, made once this one's memory is free."""
-        x = self.jacobian.x
+        point = self.jacobian.point
         del self.jacobian, self._rough, self._rough_chain
-        self._start_from(make_chain().at(x, self._value_tolerance()))
+        self._start_from(make_chain().at(*point, self._value_tolerance()))
 
-    def whitened(self, dx: Vector) -> Vector:
+    def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
-        tolerance = self._tolerance(_CURVATURE_ERROR)
-        return self.residual.derivative(self._steering().derivative(dx, tolerance))
+        tolerance = self._tolerance(self._curvature_error)
+        return self.residual.derivative(self._steering().derivative(*change, tolerance))
 
-    def normal(self, dx: Vector) -> Vector:
-        """The Gauss-Newton Hessian times dx."""
+    def pull(self, residual: Vector) -> Point:
+        """The transpose of `whitened`."""
+        [load] = self.residual.transpose(residual)
+        return self._steering().transpose(load, self._tolerance(self._curvature_error))
+
+    def normal(self, change: Point) -> Point:
+        """The Gauss-Newton Hessian times a change."""
         self.products += 1
-        [load] = self.residual.transpose(self.whitened(dx))
-        return self._steering().transpose(load, self._tolerance(_CURVATURE_ERROR))[0]
+        return self.pull(self.whitened(change))
+
+    def factor_response(self, number: int) -> Vector:
+        """The change of the pressure with the logarithm of one factor."""
+        change, tolerance = self.unknowns.unit_factor(number), self._tolerance(_CURVATURE_ERROR)
+        return self._steering().pressure_derivative(*change, tolerance)
+
+    def light_response(self, error: Vector) -> Vector:
+        """The change of the residual with that of the fluence alone."""
+        jacobian, still = self.jacobian, self.unknowns.point(0.0, 0.0)
+        fields = jacobian.fields.derivative(still.x)
+        pressure = jacobian.pressure.derivative(fields, still.factors, error)
+        return self.residual.derivative(jacobian.data.derivative(pressure, still.factors))
+
+    @contextmanager
+    def precisely(self) -> Iterator[None]:
+        """Apply the Hessian well enough to find its small eigenvalues."""
+        self._curvature_error = _SPECTRAL_ERROR
+        try:
+            yield
+        finally:
+            self._curvature_error = _CURVATURE_ERROR
 
     def _start_from(self, jacobian: Jacobian) -> None:
         self.jacobian = jacobian
         self.residual: Tangent = self.noise.at(jacobian.value)
+        self.last_residual = self.residual.value
         self.mean_square = self.noise.mean_square(jacobian.value)
         self._rough_chain = jacobian.chain.rough()
         self._rough: Jacobian | None = None
@@ -73,22 +103,23 @@ class Fit(ABC):
         exact = self.jacobian
         if self._rough_chain is None:
             return exact
-        if self._rough is None or self._rough.x is not exact.x:
+        if self._rough is None or self._rough.point.x is not exact.point.x:
             tolerance = self._tolerance(_CURVATURE_ERROR)
-            self._rough = self._rough_chain.at(exact.x, tolerance, self._rough)
+            self._rough = self._rough_chain.at(*exact.point, tolerance, self._rough)
         return self._rough
 
 
 class NonlinearFit(Fit):
     """The transport equation solved anew for every x, starting from the last solution."""
 
-    def evaluate(self, x: Vector) -> tuple[float, Vector]:
+    def evaluate(self, point: Point) -> tuple[float, Point]:
         error = _VALUE_ERROR * self.noise.precision * np.sqrt(max(self.accepted, 1))
         tolerance = self._tolerance(error)
-        self.jacobian = self.jacobian.chain.at(x, tolerance, self.jacobian)
+        self.jacobian = self.jacobian.chain.at(*point, tolerance, self.jacobian)
         self.residual = self.noise.at(self.jacobian.value)
         [load] = self.residual.transpose(self.residual.value)
-        [gradient] = self.jacobian.transpose(load, 10 * tolerance, warm=True)
+        gradient = self.jacobian.transpose(load, 10 * tolerance, warm=True)
+        self.last_residual = self.residual.value
         self.mean_square = self.noise.mean_square(self.jacobian.value)
         return self.residual.value.dot(self.residual.value) / 2, gradient
 
@@ -107,13 +138,22 @@ class LinearFit(Fit):
         squared_contrast = np.clip((self.mean_square - 1) * noise.precision**2, 0, 1)
         self.inflation += float(squared_contrast / 2 / noise.precision) ** 2
 
-    def evaluate(self, x: Vector) -> tuple[float, Vector]:
+    def evaluate(self, point: Point) -> tuple[float, Point]:
         tolerance, whiten = self._value_tolerance(), self.residual.derivative
         offset = self.residual.value
         if not self._logarithmic:
             offset = whiten(self.jacobian.value - self.noise.data)
-        residual = offset + whiten(self.jacobian.derivative(x, tolerance))
+        residual = offset + whiten(self.jacobian.derivative(*point, tolerance))
         [load] = self.residual.transpose(residual)
         squares = residual.dot(residual)
-        self.mean_square = squares / self.noise.count
-        return squares / 2, self.jacobian.transpose(load, tolerance)[0]
+        self.last_residual, self.mean_square = residual, squares / self.noise.count
+        return squares / 2, self.jacobian.transpose(load, tolerance)
+
+    def neglected(self, variables: Point, logarithms: Point) -> Vector:
+        """The full model's residual at a result, less the linear one's at its ``variables``."""
+        tolerance, jacobian = self._value_tolerance(), self.jacobian
+        full = jacobian.chain.at(*logarithms, tolerance).value
+        change = self.residual.derivative(jacobian.derivative(*variables, tolerance))
+        if self._logarithmic:
+            return self.noise.at(full).value - self.residual.value - change
+        return self.residual.derivative(full - jacobian.value) - change

@@ -9,6 +9,7 @@ from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.inverse.bases.priors import Information
 from qpat_fem.inverse.fits import Fit
+from qpat_fem.inverse.unknowns import Point
 
 # Periods across the domain of the wave that stands for an image's details.
 _DETAIL = 3
@@ -18,35 +19,38 @@ _LEAST = 0.01
 
 def information(fit: Fit, sharpness: float) -> Information:
     """Probe each unknown with chequered waves."""
-    unknowns, basis, named = fit.unknowns, fit.unknowns.basis, len(fit.unknowns.names)
+    unknowns, basis, named = fit.unknowns, fit.unknowns.basis, fit.unknowns.width
     relative, low, high = _relative_density(fit), basis.body.low, basis.body.high
     size = np.prod((high - low)[: basis.dim]) ** (1 / basis.dim)
 
-    def gram(waves: int, response: Callable[[Vector], Vector]) -> Floats:
+    def gram(waves: int, response: Callable[[Point], Vector]) -> Floats:
         wave = np.cos(2 * np.pi * waves * (basis.centres - low[: basis.dim]) / size).prod(axis=1)
         wave += 1e-3  # On a very coarse mesh all centres may lie on its zeros.
-        probes = (np.outer(wave, unit) for unit in np.eye(named, unknowns.width))
-        responses = np.array(
-            [response(unknowns.inputs[0].vector(x)).values.ravel() for x in probes]
-        )
+        probes = (np.outer(wave, unit) for unit in np.eye(named))
+        responses = np.array([response(unknowns.point(x, 0.0)).values.ravel() for x in probes])
         power = total(unknowns.comm, basis.volumes @ (wave**2 * relative))
         return total(unknowns.comm, responses @ responses.T) / power
 
-    def through_light(probe: Vector) -> Vector:
-        return fit.whitened(probe) - fit.residual.derivative(fit.jacobian.local_derivative(probe))
+    def through_light(probe: Point) -> Vector:
+        jacobian = fit.jacobian
+        local = jacobian.data.derivative(jacobian.pressure_derivative(*probe, None), probe.factors)
+        return fit.whitened(probe) - fit.residual.derivative(local)
 
     whole, indirect = gram(_DETAIL, fit.whitened), gram(1, through_light)
     floor = np.eye(named) * (1e-10 * np.trace(whole))
     jointly = 1 / np.diag(np.linalg.inv(whole + floor))
     alone = np.diag(whole + floor)
-    return Information(alone, jointly, indirect + floor, relative.clip(min=_LEAST), sharpness)
+    return Information(
+        alone, jointly, indirect + floor, relative.clip(min=_LEAST), relative, sharpness
+    )
 
 
 def _relative_density(fit: Fit) -> Floats:
     """The squared ratio of signal to noise per volume, over its typical value in the data."""
-    basis, faces, predicted = fit.unknowns.basis, fit.unknowns.basis.faces, fit.jacobian.value
-    density = fit.jacobian.on_sites(fit.residual.derivative(predicted).values ** 2) / basis.volumes
-    density = density.clip(min=0)  # A blur's kernel may have negative lobes.
+    basis, faces, jacobian = fit.unknowns.basis, fit.unknowns.basis.faces, fit.jacobian
+    pressure, weights = jacobian.pressure.value.values, fit.noise.weights(jacobian.value)
+    density = jacobian.chain.instrument.information(pressure, jacobian.value.values, weights)
+    density = density.clip(min=0) / basis.volumes  # A blur's kernel may have negative lobes.
     for _ in range(4):  # Even out single missing pixels.
         density -= faces.transpose(faces.jumps(density[:, None]))[:, 0] / (2 * faces.per_site)
     sums = [basis.volumes @ np.sqrt(density), basis.volumes @ density]

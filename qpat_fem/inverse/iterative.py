@@ -1,18 +1,21 @@
 """Set up and run the nonlinear, Born and Rytov methods."""
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qpat_fem.base import petsc
-from qpat_fem.base.arrays import Floats, ratio
+from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import anywhere, total
+from qpat_fem.base.parallel import anywhere, largest
+from qpat_fem.forward.estimate import Estimate
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.transport import Resolution
+from qpat_fem.instruments.images import Imager
 from qpat_fem.inverse import born, identifiability
 from qpat_fem.inverse.adaptation import Adaptation
 from qpat_fem.inverse.bases.basis import Basis
@@ -20,19 +23,25 @@ from qpat_fem.inverse.bases.priors import PRIORS
 from qpat_fem.inverse.chain import Chain
 from qpat_fem.inverse.fits import Fit, LinearFit, NonlinearFit
 from qpat_fem.inverse.information import information
+from qpat_fem.inverse.intervals import Intervals, intervals
 from qpat_fem.inverse.measurement import Measurement
 from qpat_fem.inverse.noise import Noise
-from qpat_fem.inverse.objective import Objective
-from qpat_fem.inverse.optimisers import OPTIMISERS, PREFIX
+from qpat_fem.inverse.objective import PREFIX, Objective
+from qpat_fem.inverse.optimisers import OPTIMISERS
 from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.posterior import Posterior
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.result import Iterate
-from qpat_fem.inverse.unknowns import Unknowns
-from qpat_fem.model.medium import Medium
+from qpat_fem.inverse.variables import Variables
+from qpat_fem.model.blood import with_derived
+from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.tissue import Tissue
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
+# The factors are relaxed this often at most; and not for less than this change, which no result
+# would show, or a multiple of it once they have been.
+_RELAXATIONS, _STILL = 3, 0.01
 
 
 class Inversion:
@@ -48,24 +57,21 @@ class Inversion:
         start: Medium,
         basis: Basis,
         tissue: Tissue,
+        factors: Factors,
         measurement: Measurement,
         options: Options,
         callback: Callable[[Iterate], Any] | None,
     ) -> None:
         self._experiment, self._start, self._basis = experiment, start, basis
         self._measurement, self._options, self._callback = measurement, options, callback
-        names = options.unknowns
-        identifiability.check_data(experiment, tissue, names)
-        self._asked = self._unknowns = self._choose(tissue, names)
-        self._limits = self._asked.limits(options.bounds or {})
-        self._unmixing = None
-        chromophores = any(name != tissue.terms[name].coefficient for name in names)
-        if options.method == "born" and chromophores and experiment.shape[1] > 1:
-            self._unmixing = born.Unmixing(self._asked.tissue, names)
-            self._unknowns = self._choose(self._unmixing.tissue, self._unmixing.names)
-        self.adaptation = Adaptation(experiment, start, basis, linear=options.method != "nonlinear")
+        identifiability.check_data(experiment, tissue, options.unknowns)
+        self.variables = Variables(basis, tissue, factors, options)
+        self._unknowns, self._factors = self.variables.unknowns, factors
+        self.adaptation = Adaptation(experiment, basis)
         self.fit = self._fit(self._chain(None))
-        self._objective = self._regularised()
+        self.objective = self._regularised()
+        self._relaxations = 0
+        self.z: Floats = np.zeros(self._unknowns.size)
         limits = {"max_iterations": options.max_iterations}
         if (most := petsc.stated(PREFIX + "tao_max_it", options.petsc_options or {})) is not None:
             limits[PREFIX + "tao_max_it"] = int(most)
@@ -75,96 +81,163 @@ class Inversion:
 
     def run(self, resume: Iterate | None) -> Iterate:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
-        z: Floats = np.zeros(self._unknowns.size)
         if resume is not None:
-            z, (mesh, ordinates) = self._variables(resume), self._resolution
-            self.progress.iteration, self.progress.misfit = resume.iteration, list(resume.misfit)
-            for marked in resume.refinements:
-                mesh = mesh.refined(np.asarray(marked))
-            resolution = Resolution(mesh, resume.ordinates or ordinates)
-            self._move_to(resolution, np.inf if resume.threshold is None else resume.threshold)
+            self._resume(resume)
         while True:
-            self._minimise(z, fresh=resume is None)
-            last = self._iterate(z)
+            self._minimise(fresh=resume is None)
+            last = self._iterate(self.z)
             if self.progress.must_end:
                 return last
             resolution, threshold = self._next_round(last)
             unchanged = resolution == self._resolution and threshold == self.fit.noise.threshold
-            if unchanged or not self.progress.next_round():
+            if unchanged and not self._relax_factors():
+                return last
+            if not self.progress.next_round():
                 return last
             self._move_to(resolution, threshold)
 
+    def medium(self, last: Iterate) -> Medium:
+        """The start, with what an iterate has found."""
+        found = {name: self._basis.field(values, name) for name, values in last.fields.items()}
+        return with_fields(self._factors.corrected(last.factors), found)
+
+    def fields(self, found: Mapping[str, Floats], f: Floats) -> dict[str, Floats]:
+        """Unknown fields on the sites, followed by those that derive from them."""
+        tissue, factors = self.variables.asked.tissue, self._factors.values(f)
+        known = {name: x.values * factors.get(name, 1.0) for name, x in tissue.terms.items()}
+        return with_derived(self._start, found, known)
+
+    def estimate(self, last: Iterate) -> Estimate:
+        """The error of the last light."""
+        medium = self._lit_medium(last)
+        return self.adaptation.estimate(self.fit.jacobian, medium, keep=self._options.uncertainty)
+
+    def intervals(self, last: Iterate, estimate: Estimate) -> Intervals:
+        """Around the last iterate."""
+        variables, named, neglected = self.variables, last.factors | {SCALE: last.scale}, None
+        if isinstance(self.fit, LinearFit):
+            logarithms = variables.logarithms(last.fields, named)
+            neglected = self.fit.neglected(self._unknowns.expand(self.z), logarithms)
+        return intervals(
+            self.objective,
+            self.z,
+            lambda z: self._quantities(*variables.smooth(z)),
+            self._quantities(last.fields, self._factors.logarithms(named)),
+            estimate.fields,
+            neglected,
+            per_region=self._options.per_region,
+            petsc_options=self._options.petsc_options or {},
+        )
+
+    def _quantities(
+        self, found: Mapping[str, Floats], f: Floats
+    ) -> tuple[dict[str, Floats], Floats]:
+        return self.fields(found, f), f
+
+    def _lit_medium(self, last: Iterate) -> Medium:
+        """The linear methods keep the start's light."""
+        return self._start if isinstance(self.fit, LinearFit) else self.medium(last)
+
+    def _resume(self, earlier: Iterate) -> None:
+        if set(earlier.fields) != set(self._options.unknowns):
+            raise InputError(
+                f"cannot resume a reconstruction of {', '.join(earlier.fields)} with other "
+                "unknowns."
+            )
+        named = earlier.factors | {SCALE: earlier.scale}
+        self.z = self.variables.encode(earlier.on(self._basis.rows), named)
+        self.progress.iteration, self.progress.misfit = earlier.iteration, list(earlier.misfit)
+        mesh, ordinates = self._resolution
+        for marked in earlier.refinements:
+            mesh = mesh.refined(np.asarray(marked))
+        resolution = Resolution(mesh, earlier.ordinates or ordinates)
+        self._move_to(resolution, np.inf if earlier.threshold is None else earlier.threshold)
+
     def _next_round(self, last: Iterate) -> tuple[Resolution, float]:
         """The light's resolution, and Huber's threshold. Outliers are judged once that will do."""
-        tissue, noise = self._asked.tissue.with_values(last.fields), self.fit.noise
-        resolution = self.adaptation.next(self.fit.jacobian, tissue, last.fields)
+        noise, f = self.fit.noise, self._factors.logarithms(last.factors)
+        found = self._factors.applied(self.variables.asked.tissue.with_values(last.fields), f)
+        resolution = self.adaptation.next(self.fit.jacobian, lambda: self._lit_medium(last), found)
         robust = self._options.misfit == "robust" and last.threshold is None
         if resolution == self._resolution and robust:
             return resolution, noise.robust_threshold(self.fit.jacobian.value)
         return resolution, noise.threshold
 
-    def _minimise(self, z: Floats, *, fresh: bool) -> None:
+    def _relax_factors(self) -> bool:
+        """Move the uncertain factors to where the uniform tissue alone would have them.
+
+        Total variation also favours the factors that lower every contrast and trend, which says
+        nothing about them. Returns whether they have moved, and are now held for another round.
+        """
+        options, objective, unknowns = self._options, self.objective, self._unknowns
+        due = any((options.uncertain or {}).values()) and objective.prior.shrinks
+        if not (due and self.progress.may_go_on and self._relaxations < _RELAXATIONS):
+            return False
+        posterior = Posterior(objective, self.z, per_region=options.per_region)
+        with (
+            self.fit.precisely(),
+            objective.inverse_of(posterior.sparse, options.petsc_options or {}) as solver,
+        ):
+            step = posterior.relaxed(solver)
+        posterior.sparse.destroy()
+        moved = largest(unknowns.comm, np.abs(unknowns.expand(step).factors.values))
+        if moved < _STILL * (1 + 3 * self._relaxations):
+            return False
+        self.z = (self.z + step / max(moved, 1)).clip(*self.variables.bounds())
+        self._relaxations += 1
+        objective.hold_factors(self.z)
+        return True
+
+    def _minimise(self, *, fresh: bool) -> None:
         """Overwrite z by the minimiser on the present mesh."""
-        options, unknowns, progress = self._options, self._unknowns, self.progress
+        options, unknowns, progress, z = self._options, self._unknowns, self.progress, self.z
         petsc_options = options.petsc_options or {}
         if options.method != "nonlinear":
             born.solve_normal_equations(
-                self._objective, z, progress, petsc_options, two_step=options.two_step
+                self.objective, z, progress, petsc_options, two_step=options.two_step
             )
             # The misfit is that of what is returned, after unmixing and clipping to the bounds.
-            returned = self._variables(self._iterate(z))
+            returned = self.variables.encode(*self.variables.decode(z))
             if anywhere(unknowns.comm, np.abs(returned - z) > 1e-9):
-                self._objective.evaluate(returned)
+                self.objective.evaluate(returned)
                 progress.misfit[-1] = self.fit.mean_square
             return
-        low, high = map(unknowns.nearest, self._limits)
-        if unknowns.names == ("gruneisen",) and not unknowns.fit_scale and fresh:
-            z[:] = self._closed_form().clip(low, high)
+        low, high = self.variables.bounds()
+        instrument = self._measurement.instrument
+        alone = unknowns.names == ("gruneisen",) and not self._factors.deviations.any()
+        if alone and fresh and isinstance(instrument, Imager):
+            z[:] = self._closed_form(instrument).clip(low, high)
             if not options.per_region and not any(self.weights.values()):
-                progress.record(z, self._objective.evaluate(z)[0], stepped=False)
+                progress.record(z, self.objective.evaluate(z)[0], stepped=False)
                 progress.converged = True
                 return
-        OPTIMISERS[options.optimiser](self._objective, z, (low, high), progress, petsc_options)
-
-    def _choose(self, tissue: Tissue, names: Sequence[str]) -> Unknowns:
-        options = self._options
-        return Unknowns(
-            self._basis,
-            tissue,
-            names,
-            per_region=options.per_region,
-            known_regions=options.known_regions,
-            fit_scale=options.fit_scale,
-        )
+        OPTIMISERS[options.optimiser](self.objective, z, (low, high), progress, petsc_options)
 
     def _chain(self, resolution: Resolution | None) -> Chain:
         """Half of the body will do only for unknowns that are the same all along z."""
         planar = self._basis.dim < self._basis.body.dim
         transport, tissue = self._experiment.discretise(self._start, resolution, may_fold=planar)
-        self._resolution = transport.resolution
-        if self._unmixing is not None:
-            tissue = born.in_bands(tissue)
+        self._resolution, tissue = transport.resolution, self.variables.on_light(tissue)
         return Chain.joining(self._unknowns, transport, tissue, self._measurement.instrument)
 
     def _move_to(self, resolution: Resolution, threshold: float) -> None:
         self.fit.noise.threshold = threshold
         if resolution != self._resolution:
             self.fit.use(lambda: self._chain(resolution))
-        self._objective.forget()
+        self.objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:
         options, unknowns, measurement = self._options, self._unknowns, self._measurement
-        origin = unknowns.expand(np.zeros(unknowns.size))
-        jacobian = chain.at(origin, _FIRST_TOLERANCE)
+        origin = unknowns.point(0.0, 0.0)
+        jacobian = chain.at(*origin, _FIRST_TOLERANCE)
         lights = identifiability.independent_lights(jacobian.fluence.value)
-        for chosen in (self._asked, unknowns):
+        for chosen in (self.variables.asked, unknowns):
             identifiability.check_data(self._experiment, chosen.tissue, chosen.names, lights)
-        sums = [x[measurement.measured].sum() for x in (measurement.values, jacobian.value.values)]
         #: The data over the start's prediction.
-        self.brightness = abs(float(ratio(*total(measurement.comm, sums))))
+        self.brightness = measurement.brightness(jacobian.value.values)
         if options.fit_scale:
-            unknowns.start[:, -1] = self.brightness
-            jacobian = chain.at(origin, _FIRST_TOLERANCE, jacobian)
+            self._factors.unit = self.brightness
+            jacobian = chain.at(*origin, _FIRST_TOLERANCE, jacobian)
         noise = Noise(
             measurement, jacobian.value, str(options.misfit), options.noise, options.noise_floor
         )
@@ -189,56 +262,32 @@ class Inversion:
             name: float(given.get(name, x))
             for name, x in zip(unknowns.names, automatic, strict=True)
         }
-        weights = np.pad(list(self.weights.values()), (0, int(unknowns.fit_scale)))
-        return Objective(self.fit, kind(self._basis, weights, known), known)
+        prior = kind(self._basis, np.array(list(self.weights.values())), known)
+        return Objective(self.fit, prior, known)
 
-    def _closed_form(self) -> Floats:
+    def _closed_form(self, imager: Imager) -> Floats:
         """The pressure is linear in Υ, so each site's least-squares value is a ratio of sums."""
         jacobian, predicted = self.fit.jacobian, self.fit.jacobian.value.values
         weights = self.fit.noise.weights(jacobian.value) ** 2 * predicted
-        above, below = (
-            jacobian.on_sites(weights * x) for x in (self._measurement.values, predicted)
-        )
+        above, below = (imager.on_sites(weights * x) for x in (self._measurement.values, predicted))
         ratio = np.divide(above, below, out=np.ones(len(above)), where=below > 0)
-        return self._unknowns.nearest(jacobian.x.values + np.log(ratio.clip(min=1e-300))[:, None])
+        x = jacobian.point.x.values + np.log(ratio.clip(min=1e-300))[:, None]
+        return self._unknowns.nearest(x, 0.0)
 
     def _iterate(self, z: Floats) -> Iterate:
-        unknowns, asked, progress = self._unknowns, self._asked, self.progress
-        x = unknowns.expand(z).values
-        is_born = self._options.method == "born"
-        values = unknowns.start * (
-            born.born_factors(unknowns, x) if is_born else np.exp(x.clip(-30, 30))
-        )
-        fields = dict(zip(unknowns.names, values.T, strict=False))
-        if self._unmixing is not None:
-            fields = self._unmixing.unmix(fields)
-        low, high = asked.start * np.exp(self._limits)
+        fields, factors = self.variables.decode(z)
         return Iterate(
-            progress.iteration,
-            {name: fields[name].clip(low[:, k], high[:, k]) for k, name in enumerate(asked.names)},
+            self.progress.iteration,
+            fields,
             self._basis.rows.ids,
-            float(values[0, -1]) if unknowns.fit_scale else 1.0,
+            factors.pop(SCALE, 1.0),
             self.weights,
-            list(progress.misfit),
+            list(self.progress.misfit),
             [marked.tolist() for marked in self._resolution.mesh.refinements],
             threshold if np.isfinite(threshold := self.fit.noise.threshold) else None,
             self._resolution.ordinates,
+            factors,
         )
-
-    def _variables(self, iterate: Iterate) -> Floats:
-        """The z of an iterate."""
-        if set(iterate.fields) != set(self._options.unknowns):
-            raise InputError(
-                f"cannot resume a reconstruction of {', '.join(iterate.fields)} with other "
-                "unknowns."
-            )
-        fields: Mapping[str, Floats] = iterate.on(self._basis.rows)
-        if self._unmixing is not None:
-            fields = self._unmixing.mix(fields)
-        x = self._unknowns.logarithms(fields, iterate.scale)
-        if self._options.method == "born":
-            x = born.born_variables(self._unknowns, np.exp(x))
-        return self._unknowns.nearest(x)
 
     def _report(self, z: Floats) -> bool:
         stop = self._callback is not None and self._callback(self._iterate(z)) is True

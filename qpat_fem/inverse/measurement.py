@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats
+from qpat_fem.base.arrays import Bools, Floats, ratio
 from qpat_fem.base.errors import InputError, about
-from qpat_fem.base.parallel import anywhere
+from qpat_fem.base.parallel import anywhere, total
+from qpat_fem.base.spaces import Space
 from qpat_fem.instruments.images import Imager
 from qpat_fem.instruments.pixels import Coverage, PixelMeans, SiteMeans
 from qpat_fem.inverse import dark_pixels
@@ -48,7 +49,7 @@ class Measurement:
     """
 
     def __init__(
-        self, basis: Basis, data: list[list[Coefficient]], mask: Coefficient | None
+        self, basis: Basis, factors: Space, data: list[list[Coefficient]], mask: Coefficient | None
     ) -> None:
         self.comm, self._basis, self._mask = basis.rows.comm, basis, mask
         shape = len(data), len(data[0])
@@ -80,8 +81,13 @@ class Measurement:
                 raise InputError(f"{name} have no positive value in the measured part of the mesh.")
         self.measured = np.isfinite(self.values)
         self.values[~self.measured] = 0
-        self.instrument = Imager(basis, shape, images)
+        self.instrument = Imager(basis, factors, shape, images)
         self.sharpness = min(max(self._retained, default=1.0), 1.0)
+
+    def brightness(self, prediction: Floats) -> float:
+        """The data over a prediction."""
+        sums = [x[self.measured].sum() for x in (self.values, prediction)]
+        return abs(float(ratio(*total(self.comm, sums))))
 
     def _binned(self, number: tuple[int, ...], image: Image) -> PixelMeans:
         """Choose an image's pixels, and take note of their noise. Like images share the result."""

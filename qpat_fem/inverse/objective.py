@@ -1,5 +1,7 @@
 """Misfit plus prior in the optimiser's variables, with the Hessian and its preconditioner."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -13,63 +15,66 @@ from qpat_fem.base.parallel import total
 from qpat_fem.inverse.bases.priors import Information, Prior
 from qpat_fem.inverse.composition import Composition
 from qpat_fem.inverse.fits import Fit, LinearFit
+from qpat_fem.inverse.sparse_part import Penalty, SparsePart
 
-# Variables up to which the preconditioner is factorised, on every rank.
-_FACTORISED = {2: 400_000, 3: 40_000}
+PREFIX = "inverse_"
+
+# The precision that holds a factor still, per datum: a hundred times what exact data could have.
+_HOLDING = 2.5e7
 
 
 class Objective:
     """Φ(z).
 
-    The preconditioner is the sparse part of the Gauss-Newton Hessian: the prior, the data's
-    dependence on each site's own values, and a mass matrix that stands in for what reaches the data
-    through the light. It holds the sites' volumes, so iteration counts do not depend on the mesh,
-    and it knows that the data fix the product Υ σa far better than its factors.
+    Attributes:
+        precisions: of the normal priors on the logarithms of all factors.
+        data_gradient: over w, of the misfit and those priors, at the last z.
     """
 
     def __init__(self, fit: Fit, prior: Prior, information: Information) -> None:
-        self.fit, self.unknowns, self._prior = fit, fit.unknowns, prior
-        self._basis = basis = fit.unknowns.basis
-        self.comm, width = basis.rows.comm, self.unknowns.width
-        indirect = np.pad(information.indirect, (0, int(self.unknowns.fit_scale)))
-        self._shift = (basis.volumes * information.relative)[:, None, None] * indirect
-        numbers = basis.rows.own_positions()[:, None] * width + np.arange(width)
-        square = (numbers.size,) * 2
-        self._block_pattern = petsc.Pattern(
-            self.comm, square, numbers[:, :, None], numbers[:, None]
+        self.fit, self.unknowns, self.prior, self.information = (
+            fit,
+            fit.unknowns,
+            prior,
+            information,
         )
-        # For each face and field the four entries of its two sites, and then the diagonal.
-        ends = basis.faces.pairs.T[:, :, None] * width + np.arange(width)
-        places = (np.append(ends[list(x)], numbers) for x in ((0, 1, 0, 1), (0, 1, 1, 0)))
-        self._prior_pattern = petsc.Pattern(self.comm, square, *places)
-        self._composition = Composition(self.unknowns, linear=isinstance(fit, LinearFit))
-        self._likenesses = likenesses = fit.jacobian.chain.instrument.likenesses
-        data = [x.data * len(likenesses) + image for image, x in enumerate(likenesses.values())]
-        self._local_pattern = petsc.Pattern(
-            self.comm,
-            (len(basis.rows) * len(likenesses), numbers.size),
-            np.concatenate(data)[:, None],
-            np.concatenate([numbers[x.sites] for x in likenesses.values()]),
-        )
+        self._basis, self.comm = fit.unknowns.basis, fit.unknowns.comm
+        self.composition = Composition(self.unknowns, linear=isinstance(fit, LinearFit))
+        self.sparse_part = SparsePart(fit)
+        deviations = self.unknowns.factors.deviations
+        self.precisions = fit.inflation / np.where(deviations > 0, deviations, np.inf) ** 2
+        self._held: Floats = np.zeros(len(deviations))
+        self._holding = 0.0
+        self.data_gradient: Floats = np.zeros(0)
         self._regulariser = PETSc.Mat()
         self._evaluated: tuple[Floats, float, Floats] | None = None
 
     def evaluate(self, z: Floats) -> tuple[float, Floats]:
         """The value and its gradient. Asking again for the last z costs nothing."""
         if self._evaluated is None or total(self.comm, np.count_nonzero(z != self._evaluated[0])):
-            x, faces, mass = self.unknowns.expand(z), self._basis.faces, self._prior.mass
-            value, gradient = self.fit.evaluate(x)
-            y, chain = self._composition(x.values)
-            penalty, slopes = self._prior.penalty(faces.jumps(y))
+            unknowns, faces, mass = self.unknowns, self._basis.faces, self.prior.mass
+            point = unknowns.expand(z)
+            value, gradient = self.fit.evaluate(point)
+            (y, chain), f = self.composition(point.x.values), unknowns.factors.whole(point.factors)
+            penalty, slopes = self.prior.penalty(faces.jumps(y))
             value += total(self.comm, penalty.sum() + np.vdot(mass, y**2) / 2)
+            value += self.precisions @ f**2 / 2 + self._holding * np.sum((f - self._held) ** 2) / 2
             of_prior = np.einsum("ck,ckl->cl", faces.transpose(slopes) + mass * y, chain)
-            gathered = self.unknowns.collect(gradient.values + of_prior)
+            self.data_gradient = gradient.flat + unknowns.joined(0 * y, self.precisions * f)
+            gathered = unknowns.collect(
+                self.data_gradient + unknowns.joined(of_prior, self._holding * (f - self._held))
+            )
             self._evaluated = z.copy(), float(value), gathered
         return self._evaluated[1:]
 
     def forget(self) -> None:
         """Drop the last value, since the fit has changed."""
         self._evaluated = None
+
+    def hold_factors(self, z: Floats) -> None:
+        """Keep the factors at their values in z from now on."""
+        self._held = self.unknowns.factors.whole(self.unknowns.expand(z).factors)
+        self._holding, self._evaluated = _HOLDING * self.fit.noise.count, None
 
     def linearise(self, z: Floats, *, newton: bool, gain: float = 0.0) -> PETSc.Mat:
         """Fix the Hessian at z, and return its sparse part.
@@ -79,77 +84,62 @@ class Objective:
         prior is stiffer, and changing all logarithms by 1 costs about that gain.
         """
         self.evaluate(z)
-        petsc.free_dropped(self.comm)
-        self._regulariser.destroy()
-        self._regulariser = self._damped_prior(z, newton, gain)
-        local, shift = self._local_jacobian(), self._block_pattern.matrix(self._shift)
-        whole = local.transposeMatMult(local)
-        for part in (shift, self._regulariser):
-            whole.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        sparse = whole.ptap(self.unknowns.expansion.matrix)
-        for matrix in (shift, local, whole):
-            matrix.destroy()
-        sparse.setOption(PETSc.Mat.Option.SPD, True)
+        basis, unknowns = self._basis, self.unknowns
+        y, chain = self.composition(unknowns.expand(z).x.values)
+        stiffer = 1 + np.sqrt(2 * gain / self.fit.noise.count)
+        curvature = stiffer * self.prior.curvature(basis.faces.jumps(y), newton=newton)
+        damping = np.outer(gain * basis.volumes / basis.size**basis.dim, np.ones(unknowns.width))
+        diagonal = unknowns.joined(damping, self.precisions + self._holding + gain)
+        root, lacking = self.sparse_part.data_root()
+        penalty = Penalty(chain, curvature, self.prior.mass, diagonal)
+        sparse = self.fix(penalty, root, lacking, self.information.relative)
+        root.destroy()
         return sparse
 
+    def fix(
+        self, penalty: Penalty, root: PETSc.Mat, lacking: Floats, relative: Floats
+    ) -> PETSc.Mat:
+        """Let the Hessian have this penalty, and return its sparse part."""
+        petsc.free_dropped(self.comm)
+        self._regulariser.destroy()
+        self._regulariser = self.sparse_part.regulariser(penalty)
+        indirect = (self._basis.volumes * relative)[:, None, None] * self.information.indirect
+        return self.sparse_part.whole(root, lacking, indirect, self._regulariser)
+
     def hessian(self, dz: Floats, out: Floats) -> None:
-        """Apply the Hessian that `linearise` fixed."""
-        dx = self.unknowns.expand(dz)
-        load = np.ascontiguousarray(self.fit.normal(dx).values)
-        vectors = petsc.wrap(self.comm, dx.values), petsc.wrap(self.comm, load)
-        self._regulariser.multAdd(*vectors, vectors[1])
+        """Apply the Hessian that was last fixed."""
+        np.add(*self.hessian_parts(dz), out=out)
+
+    def hessian_parts(self, dz: Floats) -> tuple[Floats, Floats]:
+        """The same, as the parts of the data and of the prior."""
+        change = self.unknowns.expand(dz)
+        of_data, of_prior = self.fit.normal(change).flat, np.empty_like(change.flat)
+        vectors = petsc.wrap(self.comm, change.flat), petsc.wrap(self.comm, of_prior)
+        self._regulariser.mult(*vectors)
         for vector in vectors:
             vector.destroy()
-        out[:] = self.unknowns.collect(load)
+        return self.unknowns.collect(of_data), self.unknowns.collect(of_prior)
 
     def newton_options(self) -> dict[str, Any]:
         """How to solve for a Newton step: roughly, since the next step mends what is left.
 
-        With several fields the first iterations remove most of the residual, but only in the
-        well-determined directions, so a few more are always taken.
+        With several fields, or with factors, the first iterations remove most of the residual, but
+        only in the well-determined directions, so a few more are always taken.
         """
-        several = self.unknowns.width > 1 and total(self.comm, self.unknowns.size) > 50
+        several = self.unknowns.width > 1 or self.unknowns.factors.deviations.any()
+        several = several and total(self.comm, self.unknowns.size) > 50
         solve = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.1, "ksp_max_it": 100}
-        return solve | {"ksp_min_it": 6 if several else 0} | self.preconditioner_options()
+        return solve | {"ksp_min_it": 6 if several else 0} | self.sparse_part.solver_options()
 
-    def preconditioner_options(self) -> dict[str, Any]:
-        """How to invert the sparse part. Every group of ranks must get the same bits from it."""
-        if total(self.comm, self.unknowns.size) > _FACTORISED[self._basis.dim]:
-            inner = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "bjacobi", "sub_pc_type": "icc"}
-            return {"pc_type": "ksp"} | {f"ksp_{key}": value for key, value in inner.items()}
-        direct = {
-            "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": 2,
-        }
-        if self.comm.size == 1:
-            return direct
-        return {"pc_type": "redundant"} | {
-            f"redundant_{key}": value for key, value in direct.items()
-        }
-
-    def _damped_prior(self, z: Floats, newton: bool, gain: float) -> PETSc.Mat:
-        y, chain = self._composition(self.unknowns.expand(z).values)
-        stiffer = 1 + np.sqrt(2 * gain / self.fit.noise.count)
-        curvature = stiffer * self._prior.curvature(self._basis.faces.jumps(y), newton=newton)
-        across = np.multiply.outer([1, 1, -1, -1], curvature)
-        in_y = self._prior_pattern.matrix(np.append(across, self._prior.mass))
-        slopes, volumes = self._block_pattern.matrix(chain), self._basis.volumes
-        in_x = in_y.ptap(slopes)
-        damping = np.repeat(gain * volumes / total(self.comm, volumes.sum()), self.unknowns.width)
-        in_x.setDiagonal(petsc.wrap(self.comm, damping), addv=True)
-        for matrix in (in_y, slopes):
-            matrix.destroy()
-        return in_x
-
-    def _local_jacobian(self) -> PETSc.Mat:
-        """The residuals' derivative if the light stood still."""
-        jacobian, entries = self.fit.jacobian, []
-        shares = jacobian.chain.pressure.shares(jacobian.fields.value)
-        for image, likeness in self._likenesses.items():
-            parts = (likeness.shares * jacobian.pressure.value.values[image][likeness.sites]).sum(1)
-            entries.append(parts[:, None] * shares[image[1], likeness.sites])
-        matrix = self._local_pattern.matrix(np.concatenate(entries))
-        weights = self.fit.noise.weights(jacobian.value).reshape(len(entries), -1)
-        matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(weights.T)))
-        return matrix
+    @contextmanager
+    def inverse_of(self, sparse: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PETSc.KSP]:
+        """A solver for a sparse part."""
+        ksp, prefix = PETSc.KSP().create(self.comm), PREFIX + "sparse_"
+        ksp.setOperators(sparse)
+        ksp.setOptionsPrefix(prefix)
+        defaults = self.sparse_part.solver_options() | {"ksp_type": "preonly"}
+        with petsc.options(prefix, defaults, options):
+            ksp.setFromOptions()
+            ksp.setUp()
+            yield ksp
+        ksp.destroy()

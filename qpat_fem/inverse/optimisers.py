@@ -10,10 +10,8 @@ from petsc4py import PETSc
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
-from qpat_fem.inverse.objective import Objective
+from qpat_fem.inverse.objective import PREFIX, Objective
 from qpat_fem.inverse.progress import Progress
-
-PREFIX = "inverse_"
 
 # Iterations of L-BFGS between renewals of its initial Hessian.
 _CYCLE = 12
@@ -33,7 +31,7 @@ def lbfgs(
         sparse = objective.linearise(z, newton=False)
         progress.record(z, objective.evaluate(z)[0], stepped=False)
         with (
-            _inverse_of(sparse, objective, options) as ksp,
+            objective.inverse_of(sparse, options) as ksp,
             _tao(objective, z, limits, progress, defaults, options, _CYCLE) as tao,
         ):
             tao.setLMVMH0(sparse)
@@ -69,7 +67,7 @@ def gauss_newton(
         tao.setHessian(renew, hessian, sparse)
         tao.solve()
         if progress.running:
-            with _inverse_of(sparse, objective, options) as ksp:
+            with objective.inverse_of(sparse, options) as ksp:
                 progress.stall(_decrement(tao, ksp))
 
 
@@ -118,21 +116,6 @@ def _tao(
             yield tao
         finally:
             tao.destroy()
-
-
-@contextmanager
-def _inverse_of(
-    sparse: PETSc.Mat, objective: Objective, options: Mapping[str, Any]
-) -> Iterator[PETSc.KSP]:
-    ksp, prefix = PETSc.KSP().create(objective.comm), PREFIX + "sparse_"
-    ksp.setOperators(sparse)
-    ksp.setOptionsPrefix(prefix)
-    defaults = objective.preconditioner_options() | {"ksp_type": "preonly"}
-    with petsc.options(prefix, defaults, options):
-        ksp.setFromOptions()
-        ksp.setUp()
-        yield ksp
-    ksp.destroy()
 
 
 def _decrement(tao: PETSc.TAO, ksp: PETSc.KSP) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 from qpat_fem.base.errors import InputError, unknown_name
@@ -9,8 +10,12 @@ from qpat_fem.base.options import fraction, not_negative, option, positive, sett
 from qpat_fem.inverse.bases.choice import BASES
 from qpat_fem.inverse.bases.priors import PRIORS
 from qpat_fem.inverse.noise import MISFITS
-from qpat_fem.inverse.optimisers import OPTIMISERS, PREFIX
+from qpat_fem.inverse.objective import PREFIX
+from qpat_fem.inverse.optimisers import OPTIMISERS
 from qpat_fem.model.fields import Coefficient
+
+# A larger relative deviation is more likely a percentage.
+_MOST_UNCERTAIN = 3
 
 
 def _relative(noise: float) -> str | None:
@@ -50,6 +55,13 @@ class Options:
         "The lowest and the highest value, by name. The highest may be infinite.", None
     )
     fit_scale: bool = option("The data are an unknown multiple of the pressure.", False)
+    uncertain: Mapping[str, float] | None = option(
+        "Known inputs on which one factor is fitted, each with its relative standard deviation: "
+        '"scattering", "scattering_exponent", "gruneisen", "absorption", a chromophore, and '
+        '"energy" for each image, "source_energy" or "wavelength_energy".',
+        None,
+    )
+    uncertainty: bool = option("Also find 95% intervals.", False)
     noise: float = option(
         "The relative standard deviation of a pixel, or of a cell of other data.",
         0.0,
@@ -105,6 +117,14 @@ class Options:
         for key in self.petsc_options or ():
             if not key.startswith(PREFIX):
                 raise InputError(f"the option {key!r} must start with {PREFIX!r}.")
+        if not isinstance(self.uncertain or {}, Mapping):
+            raise InputError("uncertain needs a deviation for each name, as in scattering = 0.25.")
+        for name, deviation in (self.uncertain or {}).items():
+            if not (isinstance(deviation, Real) and 0 <= deviation <= _MOST_UNCERTAIN):
+                raise InputError(
+                    f"the uncertain {name} needs a relative standard deviation from 0 to "
+                    f"{_MOST_UNCERTAIN}, not {deviation!r}: 25% is 0.25."
+                )
         self._check_combinations()
 
     @property
@@ -124,6 +144,7 @@ class Options:
         plain = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "mask"}
         return plain | {
             "bounds": {name: list(pair) for name, pair in (self.bounds or {}).items()},
+            "uncertain": dict(self.uncertain or {}),
             "known_regions": list(self.known_regions),
             "petsc_options": dict(self.petsc_options or {}),
         }
@@ -147,6 +168,7 @@ class Options:
         if self.method == "explicit":
             used = {name: getattr(self, name) for name in ("bounds", "per_region", "fit_scale")}
             used |= {"known_regions": self.known_regions, "weight": self.weights}
+            used |= {"uncertain": self.uncertain, "uncertainty": self.uncertainty}
             for name, value in (used | {'basis = "pixels"': self.basis == "pixels"}).items():
                 if value:
                     raise InputError(

@@ -69,6 +69,11 @@ class Progress:
         """Whether the run was halted before it converged."""
         return self._halt is not None and not self.converged
 
+    @property
+    def may_go_on(self) -> bool:
+        """Whether the run has converged, and another round would be allowed."""
+        return self.converged and self._halt is None
+
     def next_round(self) -> bool:
         """Go on with a changed objective, unless the run is halted."""
         self.converged, self.failure, self._values = False, self._halt, []

@@ -39,6 +39,7 @@ class Iterate:
         refinements: of the light's mesh, as a LightMesh has them.
         threshold: of the robust misfit, once it is set.
         ordinates: their number, which an accuracy may have raised.
+        factors: on the uncertain inputs, by name.
     """
 
     iteration: int
@@ -50,6 +51,7 @@ class Iterate:
     refinements: list[list[int]] = field(default_factory=list)
     threshold: float | None = None
     ordinates: int | None = None
+    factors: dict[str, float] = field(default_factory=dict)
 
     def on(self, rows: Rows) -> dict[str, Floats]:
         """The fields on this rank's sites."""
@@ -78,6 +80,10 @@ class Reconstruction:
             "reflected".
         estimated_error, error_parts: of the light, as for a Simulation. The explicit methods solve
             for no light, and have none.
+        factors: on the uncertain inputs and the scale, by name: the "mean", which ``medium``
+            includes, and with ``uncertainty`` the 95% interval from "low" to "high".
+        regions: with ``uncertainty``, the same for each region's mean of each field. The fields
+            then include NAME_low and NAME_high.
     """
 
     domain: Domain
@@ -96,6 +102,8 @@ class Reconstruction:
     energy: list[dict[str, float]] = field(default_factory=list)
     estimated_error: float | None = None
     error_parts: dict[str, float] = field(default_factory=dict)
+    factors: dict[str, dict[str, float]] = field(default_factory=dict)
+    regions: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
 
 
 def unit_hint(brightness: float) -> str:
@@ -105,10 +113,9 @@ def unit_hint(brightness: float) -> str:
     return f" The data are {brightness:.3g} times the starting medium's pressure. {CURE}"
 
 
-def unexplained(result: Reconstruction) -> str | None:
-    """A warning's words if the result misses the data by far more than their noise."""
-    excess = np.sqrt(result.misfit[-1]) if result.misfit else 0
-    if excess <= 2 or excess * result.settings["typical_noise"] <= _UNEXPLAINED:
+def unexplained(excess: float, noise: float) -> str | None:
+    """A warning's words if a result misses the data by far more than their relative ``noise``."""
+    if excess <= 2 or excess * noise <= _UNEXPLAINED:
         return None
     return (
         f"the result misses the data by {excess:,.0f} times their noise. {CURE} If dark pixels "

@@ -1,11 +1,12 @@
 """The optimiser's variables.
 
 The inversion works with x = ln(field / start), shape (sites, fields): positive whatever x is, and
-free of units. The optimiser's vector z maps linearly to x, which lets a region share one value or
-keep its known one. A fitted scale of the data is one more field, with a single value.
+free of units. Followed by the logarithms of the factors, it makes up w. The optimiser's vector z
+maps linearly to w, which lets a region share one value or keep its known one.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,23 +15,36 @@ from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
+from qpat_fem.forward.factors import Factors
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.model.domain import UNLABELLED
 from qpat_fem.model.tissue import Tissue
 
-# Without a user's bounds a field stays within this factor of its start, which keeps a trial step
-# from overflowing and is far beyond the contrast of any tissue.
-_WIDEST = 1e5
+#: Without a user's bounds a field stays within this factor of its start, which keeps a trial step
+#: from overflowing and is far beyond the contrast of any tissue.
+WIDEST = 1e5
+
+
+class Point(NamedTuple):
+    """A value of w, a change of it, or a load on it."""
+
+    x: Vector
+    factors: Vector
+
+    @property
+    def flat(self) -> Floats:
+        """This rank's part of w."""
+        return np.append(self.x.values, self.factors.values)
 
 
 class Unknowns(Link):
-    """The link from x to the fields ``names`` of a tissue, followed by the scale if ``fit_scale``.
+    """The link from x to the fields ``names`` of a tissue.
 
     Attributes:
         start: (sites, fields), the starting values.
         tissue: on the sites, with those values.
         free: the sites outside the known regions.
-        expansion: from z to x.
+        expansion: from z to w.
         size: of this rank's part of z.
     """
 
@@ -39,13 +53,13 @@ class Unknowns(Link):
         basis: Basis,
         tissue: Tissue,
         names: Sequence[str],
+        factors: Factors,
         *,
         per_region: bool,
         known_regions: Sequence[str | int],
-        fit_scale: bool,
     ) -> None:
-        self.basis, self.names, self.fit_scale = basis, tuple(names), fit_scale
-        self.comm, self.width = basis.rows.comm, len(names) + fit_scale
+        self.basis, self.names, self.factors = basis, tuple(names), factors
+        self.comm, self.width = basis.rows.comm, len(names)
         self.inputs = (Space("logarithm of the unknowns", basis.rows, (), (self.width,)),)
         self.output = Space("unknown fields", basis.rows, (), (self.width,))
         known = [basis.body.region_number(region) for region in known_regions]
@@ -58,10 +72,9 @@ class Unknowns(Link):
         self.free: Bools = ~np.isin(basis.labels, known)
         if not anywhere(self.comm, self.free):
             raise InputError("known_regions cover the whole mesh, so nothing is left to find.")
-        self.start = np.ones(self.output.shape)
-        self.start[:, : len(names)] = np.column_stack([tissue.terms[x].values for x in names])
+        self.start = np.column_stack([tissue.terms[x].values for x in names])
         groups = self._regions() if per_region else None
-        starts = dict(zip(names, self.start.T, strict=False))
+        starts = dict(zip(names, self.start.T, strict=True))
         for name, values in starts.items():
             if anywhere(self.comm, values[self.free] <= 0):
                 raise InputError(f"the starting guess for {name} must be positive everywhere.")
@@ -73,30 +86,45 @@ class Unknowns(Link):
         fields = self.start * np.exp(self.inputs[0].values(x))
         return self._tangent(fields, lambda dx: fields * dx, lambda load: (fields * load,))
 
-    def expand(self, z: Floats) -> Vector:
-        """x from z."""
-        return self.inputs[0].vector(self.expansion.apply(z).reshape(-1, self.width))
+    def expand(self, z: Floats) -> Point:
+        """w from z."""
+        x, f = np.split(self.expansion.apply(z), [self.start.size])
+        return Point(
+            self.inputs[0].vector(x.reshape(self.start.shape)), self.factors.space.vector(f)
+        )
 
     def collect(self, load: Floats) -> Floats:
-        """The transpose of `expand`."""
-        return self.expansion.transpose(load.ravel())
+        """The transpose of `expand`, for a flat load."""
+        return self.expansion.transpose(load)
 
-    def nearest(self, x: Floats) -> Floats:
-        """The z whose expansion is closest to x."""
-        volumes = np.repeat(self.basis.volumes[:, None], self.width, axis=1)
-        return self.collect(volumes * x) / self.collect(volumes)
+    def point(self, x: Floats | float, f: Floats | float) -> Point:
+        """From values on the sites, and the logarithms of all factors."""
+        on_sites, logarithms = x + np.zeros(self.start.shape), f + np.zeros(len(self.factors.names))
+        return Point(self.inputs[0].vector(on_sites), self.factors.vector(logarithms))
 
-    def logarithms(self, fields: Mapping[str, Floats], scale: float) -> Floats:
-        """The x of some fields, and of a scale."""
+    def joined(self, x: Floats | float, f: Floats | float) -> Floats:
+        """That `point`, flat."""
+        return self.point(x, f).flat
+
+    def unit_factor(self, number: int) -> Point:
+        """The change of one factor's logarithm by 1."""
+        return self.point(0.0, np.eye(len(self.factors.names))[number])
+
+    def nearest(self, x: Floats, f: Floats | float) -> Floats:
+        """The z whose expansion is closest to x and f."""
+        volumes = self.joined(self.basis.volumes[:, None], 1.0)
+        return self.collect(volumes * self.joined(x, f)) / self.collect(volumes)
+
+    def logarithms(self, fields: Mapping[str, Floats]) -> Floats:
+        """The x of some fields."""
         x = np.zeros_like(self.start)
-        x[:, len(self.names) :] = np.log(scale / self.start[:, len(self.names) :])
         for k, name in enumerate(self.names):
             x[self.free, k] = np.log(fields[name][self.free] / self.start[self.free, k])
         return x
 
     def limits(self, bounds: Mapping[str, Sequence[float]]) -> tuple[Floats, Floats]:
         """The lowest and highest x."""
-        low, high = (np.full((len(self.start), self.width), x) for x in (1 / _WIDEST, _WIDEST))
+        low, high = (np.full(self.start.shape, x) for x in (1 / WIDEST, WIDEST))
         for name, pair in bounds.items():
             if name not in self.names:
                 raise unknown_name("unknown in bounds", name, self.names)
@@ -106,8 +134,8 @@ class Unknowns(Link):
             start = self.start[self.free, k]
             if anywhere(self.comm, (start < pair[0] * (1 - 1e-9)) | (start > pair[1] * (1 + 1e-9))):
                 raise InputError(f"the starting guess for {name} is outside its bounds {pair}.")
-            low[self.free, k] = np.clip(pair[0] / start, 1 / _WIDEST, 1)
-            high[self.free, k] = np.clip(pair[1] / start, 1, _WIDEST)
+            low[self.free, k] = np.clip(pair[0] / start, 1 / WIDEST, 1)
+            high[self.free, k] = np.clip(pair[1] / start, 1, WIDEST)
         return np.log(low), np.log(high)
 
     def _regions(self) -> tuple[Ints, int]:
@@ -127,13 +155,18 @@ class Unknowns(Link):
 
     def _expansion(self, regions: tuple[Ints, int] | None) -> petsc.Sparse:
         """Values that ranks share belong to the last rank, after its own."""
-        comm, count, named = self.comm, len(self.start), len(self.names)
-        last, free = comm.rank == comm.size - 1, int(self.free.sum())
+        comm, width, last = self.comm, self.width, self.comm.rank == self.comm.size - 1
+        free, fitted = (
+            int(self.free.sum()),
+            self.factors.deviations[self.factors.space.rows.ids] > 0,
+        )
         own = free if regions is None else regions[1] * last
         groups = offset(comm, free) + np.arange(free) if regions is None else regions[0]
-        columns = np.full((count, self.width), -1)
-        columns[self.free, :named] = groups[:, None] * named + np.arange(named)
-        columns[:, named:] = total(comm, own) * named
+        of_x = np.full(self.start.shape, -1)
+        of_x[self.free] = groups[:, None] * width + np.arange(width)
+        columns = np.append(
+            of_x, np.where(fitted, total(comm, own) * width + fitted.cumsum() - 1, -1)
+        )
         rows = offset(comm, columns.size) + np.flatnonzero(columns >= 0)
-        shape = columns.size, own * named + self.fit_scale * last
+        shape = columns.size, own * width + int(fitted.sum())
         return petsc.Sparse(comm, shape, rows, columns[columns >= 0], 1.0)

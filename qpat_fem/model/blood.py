@@ -8,6 +8,8 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.spectra import absorption_spectrum
 
+SATURATION = "oxygen_saturation"
+
 
 def derived_fields(medium: Medium, concentrations: Mapping[str, Floats]) -> dict[str, Floats]:
     """Total haemoglobin and oxygen saturation, or nothing if the medium lacks a haemoglobin.
@@ -21,7 +23,16 @@ def derived_fields(medium: Medium, concentrations: Mapping[str, Floats]) -> dict
     oxygenated, reduced = (np.sum([concentrations[x] for x in names], axis=0) for names in groups)
     both = oxygenated + reduced
     saturation = np.divide(oxygenated, both, out=np.full(both.shape, np.nan), where=both > 0)
-    return {"total_haemoglobin": both, "oxygen_saturation": saturation}
+    return {"total_haemoglobin": both, SATURATION: saturation}
+
+
+def with_derived(
+    medium: Medium, found: Mapping[str, Floats], known: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """Fields that were ``found``, and the `derived_fields` if a chromophore is among them."""
+    if not found.keys() & medium.chromophores.keys():
+        return dict(found)
+    return {**found, **derived_fields(medium, {**known, **found})}
 
 
 def _names(medium: Medium, kind: str) -> list[str]:

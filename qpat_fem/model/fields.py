@@ -131,6 +131,19 @@ def continued(domain: Domain, field: Coefficient) -> Coefficient:
     return field.with_values(np.where(blank, field.values[tuple(nearest)], field.values))
 
 
+def scaled(field: Coefficient, factor: float) -> Coefficient:
+    """A multiple of a field, in the same form."""
+    if isinstance(field, Image):
+        return type(field)(factor * field.values, **field.place())
+    if isinstance(field, dolfinx.fem.Function):
+        multiple = field.copy()
+        multiple.x.array[:] *= factor
+        return multiple
+    if isinstance(field, Mapping):
+        return {region: factor * value for region, value in field.items()}
+    return (lambda x: factor * np.asarray(field(x))) if callable(field) else factor * field
+
+
 def lives_on(domain: Domain, function: Function) -> bool:
     """Whether a Function is a scalar one on the domain's own mesh."""
     space = function.function_space

@@ -12,7 +12,7 @@ from qpat_fem.model.spectra import Spectrum
 COEFFICIENTS = ("absorption", "scattering", "gruneisen")
 # What result files call their other entries, and what NumPy cannot store under its name.
 _TAKEN = {"format", "length_unit", "orientation", "origin", "region", "spacing", "wavelengths"}
-_TAKEN |= {"file", "allow_pickle", *COEFFICIENTS}
+_TAKEN |= {"file", "allow_pickle", "slab_thickness", *COEFFICIENTS}
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib import resources
 
 import numpy as np
@@ -88,7 +89,18 @@ def power_law(exponent: float, reference: float) -> Callable[[Floats], Floats]:
             "a power law needs a finite exponent and a positive reference wavelength in nm, not "
             f"{exponent} and {reference}."
         )
-    return lambda wavelengths: (np.asarray(wavelengths, float) / reference) ** -exponent
+    return PowerLaw(exponent, reference)
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """What `power_law` returns."""
+
+    exponent: float
+    reference: float
+
+    def __call__(self, wavelengths: ArrayLike) -> Floats:
+        return (np.asarray(wavelengths, float) / self.reference) ** -self.exponent
 
 
 def spectrum_values(

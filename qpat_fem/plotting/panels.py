@@ -17,7 +17,7 @@ from qpat_fem.plotting.scenes import Studio
 _DEPTH = 1e-5
 _INCHES = 3.4
 #: For text that may hold a user's names, in which Matplotlib would take $...$ for a formula.
-_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def compose(studio: Studio, title: str, panels: Sequence[Panel | View], columns:
     figure = Figure(
         figsize=size, dpi=110, layout="compressed" if studio.dim == 2 else "constrained"
     )
-    figure.suptitle(title, **_VERBATIM)
+    figure.suptitle(title, **VERBATIM)
     grid = figure.subplots(rows, columns, squeeze=False)
     places = grid.reshape(-1, 1) if studio.dim == 2 else grid
     for panel, axes in zip(panels, places, strict=False):
@@ -110,9 +110,9 @@ def compose(studio: Studio, title: str, panels: Sequence[Panel | View], columns:
         if i + 1 == len(panels) or panels[i + 1].scale is not panel.scale or ends_row:
             scale = panel.scale
             bar = figure.colorbar(ScalarMappable(scale.norm, scale.colours), ax=run)
-            bar.set_label(scale.label, **_VERBATIM)
+            bar.set_label(scale.label, **VERBATIM)
             if scale.names:
-                bar.set_ticks(range(len(scale.names)), labels=scale.names, **_VERBATIM)
+                bar.set_ticks(range(len(scale.names)), labels=scale.names, **VERBATIM)
             run = []
     return figure
 
@@ -136,7 +136,7 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
         )
         cut = 3 - sum(plane)
         where = f"\n{'xyz'[cut]} = {through[cut]:.3g} {unit}" if studio.dim == 3 else ""
-        ax.set_title(panel.title + where, fontsize="medium", **_VERBATIM)
+        ax.set_title(panel.title + where, fontsize="medium", **VERBATIM)
         if panel.overlay is not None:
             panel.overlay(ax, plane, through)
     if len(axes) > 1 and panel.picture is not None:
@@ -153,7 +153,7 @@ def _draw(studio: Studio, panel: Panel, axes: Sequence[Any]) -> None:
 
 def _paste(axes: Any, picture: Any, title: str) -> None:
     axes.imshow(picture)
-    axes.set_title(title, fontsize="medium", **_VERBATIM)
+    axes.set_title(title, fontsize="medium", **VERBATIM)
     axes.set_axis_off()
 
 

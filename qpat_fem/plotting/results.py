@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qpat_fem.files.output.record import Record
+from qpat_fem.plotting import intervals
 from qpat_fem.plotting.geometry import PixelMesh, plane_of
 from qpat_fem.plotting.panels import Panel, Scale, compose
 from qpat_fem.plotting.scenes import Studio
@@ -29,11 +30,17 @@ def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str,
         if summary["kind"] == "simulation":
             return {name: _images(studio, record, name, dim) for name in ("pressure", "fluence")}
         title = "Reconstruction" + ("" if summary["converged"] else " (NOT CONVERGED)")
+        title += ": grey where the data say too little" * ("region_numbers" in summary)
         panels = list(_fields(record, compared=bool(truth)))
         drawn = {
             "reconstruction": compose(studio, title, panels, 2 if truth or len(panels) == 4 else 3),
             "data": _images(studio, record, "data", dim),
         }
+        if bounded := [x for x in summary["units"] if intervals.has_interval(record, x)]:
+            widths = [intervals.width_panel(record, x, labelled(x, "")) for x in bounded]
+            drawn["uncertainty"] = compose(studio, "Half the width of the 95% interval", widths, 2)
+            labels = {x: labelled(x, summary["units"][x]) for x in bounded}
+            drawn["profile"] = intervals.profiles(record, labels)
     if len(summary["misfit"]) > 1:
         drawn["misfit"] = _misfit(summary["misfit"])
     return drawn
@@ -96,7 +103,9 @@ def _images(studio: Studio, record: Record, quantity: str, dim: int) -> Figure:
 def _fields(record: Record, *, compared: bool) -> Iterator[Panel]:
     for name, unit in record.summary["units"].items():
         shown = {"true ": record.fields[f"true {name}"]} if f"true {name}" in record.fields else {}
-        shown["reconstructed " * compared] = record.fields[name]
+        if intervals.is_an_end(record, name):
+            continue
+        shown["reconstructed " * compared] = intervals.known_part(record, name)
         scale = Scale.over(labelled(name, unit), list(shown.values()))
         for kind, values in shown.items():
             yield Panel(kind + labelled(name, ""), values, scale)

@@ -56,7 +56,7 @@ class Companion:
         fewer = rules.ordinates(domain.dim, int(np.ceil(_SHARE * len(fine))))
         if len(fewer) == len(fine):  # No rule is smaller, so the next one must serve.
             fewer = rules.ordinates(domain.dim, 2 * len(fine))
-        fewer = replace(fewer, degree=max(1, round(_DEGREE_SHARE * fine.degree)))
+        fewer = replace(fewer, degree=min(max(1, round(_DEGREE_SHARE * fine.degree)), fewer.degree))
         walls = Walls(domain.cells.surface, fewer, setting.walls.index, setting.walls.mirrors)
         scattering = setting.scattering.truncated(fewer)
         own = replace(setting, ordinates=fewer, scattering=scattering, walls=walls)

@@ -62,21 +62,26 @@ def check_chain(name):
     experiment = qp.Experiment(domain, sources, ordinates=6, wavelengths=[700, 800])
     dye = qp.Chromophore(lambda x: 0.2 + x[1] ** 2, [1, 3])
     medium = uneven_medium(chromophores={"dye": dye}, scattering_spectrum=[1, 0.7])
-    names = ["dye", "scattering", "gruneisen"]
-    chain, x, measurement = chain_of(experiment, medium, data, names, **options)
+    names, known = ["dye", "scattering", "gruneisen"], ["absorption", "energy"]
+    if "pixels" in name:
+        names, known = ["absorption"], ["dye", "scattering", "gruneisen", "wavelength_energy"]
+    uncertain = dict.fromkeys([*known, "scattering_exponent"], 0.1)
+    chain, point, measurement = chain_of(
+        experiment, medium, data, names, uncertain=uncertain, **options
+    )
     assert chain.transport.mesh.folded == (make is rod)
-    x = x.space.vector(0.3 * random_vector(x.space, 5).values)
-    at = chain.at(x)
+    x, f = (x.space.vector(0.3 * random_vector(x.space, 6).values) for x in point)
+    at = chain.at(x, f)
     check_link(chain.unknowns, x)
-    check_link(chain.coefficients, at.fields.value, linear=True)
+    check_link(chain.coefficients, at.fields.value, f)
     check_link(chain.transport, at.coefficients.value)
-    check_link(chain.pressure, at.fields.value, at.fluence.value)
-    check_link(chain.instrument, at.pressure.value, linear=True)
+    check_link(chain.pressure, at.fields.value, f, at.fluence.value)
+    check_link(chain.instrument, at.pressure.value, f, linear=True)
     noise = Noise(measurement, at.value, "robust", 0.05, 1e-3)
     for noise.threshold in (np.inf, 0.0):
-        check_link(noise, at.value, where=0)
+        check_link(noise, at.value, where=0, step=1e-5)  # No datum crosses Huber's threshold.
     check_link(Noise(measurement, at.value, "l2", 0.05, None), at.value, where=0, linear=True)
-    check_link(chain, x)
+    check_link(chain, x, f)
     return at.value.dot(random_vector(at.value.space, 1))
 
 
@@ -94,12 +99,12 @@ def on_ranks():
 
 def test_a_link_takes_no_plain_array_and_no_vector_of_another_space():
     experiment = qp.Experiment(plane(), [qp.DiffuseSource("xmin")], ordinates=6)
-    chain, x, _ = chain_of(experiment, uneven_medium())
+    chain, (x, f), _ = chain_of(experiment, uneven_medium())
     fields = chain.unknowns.at(x).value
     assert fields.values.shape == x.values.shape
     for wrong in (x, fields.values):
         with pytest.raises(TypeError, match="unknown fields"):
-            chain.coefficients.at(wrong)
+            chain.coefficients.at(wrong, f)
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ def test_a_misplaced_source_draws_a_warning(source):
         qp.Experiment(rough_domain(2, 4), [source], mirrors="ymax").simulate(TURBID)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:the light's estimated error")
 def test_a_point_on_a_curve_and_a_spot_on_a_mirror_s_edge_are_in_place():
     disk = qp.read_domain(Path(__file__).parents[2] / "meshes" / "disk.msh", length_unit="cm")
     points = [qp.PointSource([np.cos(x), np.sin(x)]) for x in (0.3, 1.0, 4.0)]

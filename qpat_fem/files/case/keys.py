@@ -125,6 +125,7 @@ ReconstructTable: Any = table_of(
         "unknowns": OneOrMore[str],
         "known_regions": Labels,
         "bounds": dict[str, _Range],
+        "uncertain": dict[str, float],
         "mask": Quantity,
         "weight": Annotated[dict[str, Annotated[float, Field(ge=0)]], BeforeValidator(_weights)],
         "petsc_options": PetscOptions,

@@ -73,8 +73,8 @@ def looks_like_a_scan(domain: Domain, tissue: Tissue, data: Sequence[object]) ->
 def doubt_of_result(tissue: Tissue, result: Reconstruction) -> str | None:
     """What tells that the data do not belong to the case, whose starting medium is ``tissue``."""
     domain = result.domain
-    if not result.misfit or unexplained(result):  # The latter has had its warning.
-        return None
+    if not result.misfit or unexplained(result.misfit[-1] ** 0.5, result.settings["typical_noise"]):
+        return None  # The latter has had its warning.
     found = {x: cell_values(domain, result.fields[x], x) for x in result.settings["unknowns"]}
     before, after = (
         _outside(domain, "the recovered absorption", optics.absorption, _ABSORPTION)

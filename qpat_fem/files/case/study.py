@@ -24,6 +24,7 @@ from qpat_fem.files.output.record import FIELDS, read_record
 from qpat_fem.files.output.stored import pressure_on
 from qpat_fem.files.reading import choose, suffix
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.forward.factors import ENERGIES, EXPONENT
 from qpat_fem.inverse.bases.choice import unknown_pixels
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import disk_arrays
@@ -232,6 +233,12 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
     with about("reconstruct.unknowns"):
         known = [*COEFFICIENTS, *medium.chromophores]
         unknowns = options["unknowns"] = [choose("name", x, known) for x in table.unknowns]
+    with about("reconstruct.uncertain"):
+        if table.uncertain:
+            inputs = [*known, EXPONENT, *ENERGIES]
+            options["uncertain"] = {
+                choose("input", k, inputs): v for k, v in table.uncertain.items()
+            }
     with about("reconstruct.bounds"):
         if table.bounds:
             options["bounds"] = {

@@ -20,11 +20,13 @@ from qpat_fem.model.domain import Domain
 _FORMAT = 1
 #: Writing checkpoints takes at most about this share of a run's time.
 _SHARE = 0.1
+# The keys of [reconstruct] that may change when a run is resumed.
+_FREE = {"max_iterations", "tolerance", "petsc_options", "uncertainty"}
 
 
 def fingerprint(case: Case, inputs: Iterable[Path]) -> str:
     """Tells apart the problems that cases pose. When to stop and what to write do not count."""
-    free = {"output": True, "reconstruct": {"max_iterations", "tolerance", "petsc_options"}}
+    free = {"output": True, "reconstruct": _FREE}
     keys = case.model_dump(exclude=free, exclude_unset=True)  # type: ignore[arg-type]
     digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
     for path in dict.fromkeys(inputs):
@@ -72,6 +74,7 @@ class Checkpoints:
                 "refinements": iterate.refinements,
                 "threshold": iterate.threshold,
                 "ordinates": iterate.ordinates,
+                "factors": iterate.factors,
                 "mesh": self._mesh,
             }
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())

@@ -16,7 +16,16 @@ from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files.output.record import FIELDS, SUMMARY, read_summary
 
 CHECKPOINT = "checkpoint.npz"
-FIGURES = ("fluence", "pressure", "reconstruction", "data", "misfit", "demo")
+FIGURES = (
+    "fluence",
+    "pressure",
+    "reconstruction",
+    "data",
+    "misfit",
+    "demo",
+    "uncertainty",
+    "profile",
+)
 _STAGE = ".writing"
 _FIXED_NAMES = (SUMMARY, FIELDS, "images.npz", "images.mat", *(f"{x}.png" for x in FIGURES))
 

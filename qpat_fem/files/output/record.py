@@ -1,5 +1,6 @@
 """A result as plain arrays on one rank, and its files: the summary, the fields and the pixels."""
 
+import csv
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,7 @@ FORMAT = 1
 SUMMARY = "summary.json"
 FIELDS = "fields.vtu"
 PIXELS = "pixels.npz"
+REGIONS = "regions.csv"
 _CORNERS = "_corners"
 _RESTORE = "Restore the folder, or run the case again."
 
@@ -34,7 +36,8 @@ class _Summary(BaseModel, strict=True):
     length_unit: str
     sources: PositiveInt
     wavelengths: list[float] | None
-    regions: dict[str, int]
+    regions: dict[str, int] | dict[str, dict[str, dict[str, float | None]]]
+    region_numbers: dict[str, int] = Field(default_factory=dict)
     files: list[str] = Field(default_factory=list)
     length: PositiveFloat = 1.0
 
@@ -111,6 +114,17 @@ def _read_pixels(path: Path) -> dict[str, PixelField]:
         return {name: PixelField(values, **place) for name, values in pairs}
 
 
+def write_regions(path: Path, summary: dict[str, Any]) -> None:
+    """Write the regions' means and their intervals as a table."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["region", "quantity", "unit", "mean", "low", "high"])
+        for region, fields in summary["regions"].items():
+            for name, interval in fields.items():
+                numbers = (f"{interval[key]:.6g}" for key in ("mean", "low", "high"))
+                table.writerow([region, name, summary["units"][name], *numbers])
+
+
 def write_summary(path: Path, summary: dict[str, Any]) -> None:
     """Write strict JSON, in which a number that is not finite becomes null."""
     text = json.dumps(summary, default=lambda value: np.asarray(value).tolist())
@@ -145,9 +159,10 @@ def read_record(folder: Path) -> Record:
     """All of a result folder but its images, on the calling rank."""
     summary = read_summary(folder)
     pixels = _read_pixels(folder / PIXELS) if PIXELS in summary.get("files", ()) else {}
+    numbers = summary.get("region_numbers", summary["regions"])
     with reading(folder / FIELDS, "a result"):
         mesh, fields = _read_fields(folder / FIELDS, summary.get("units", {}))
-        record = Record(summary, replace(mesh, region_names=summary["regions"]), fields, pixels)
+        record = Record(summary, replace(mesh, region_names=numbers), fields, pixels)
         simulated = summary["kind"] == "simulation"
         needed = [] if simulated else list(summary["units"])
         if summary["sources"] > len(fields):

@@ -81,6 +81,8 @@ def write_claimed(
                 record.write_fields(stage / record.FIELDS, whole)
                 if whole.pixels:
                     record.write_pixels(stage / record.PIXELS, whole.pixels)
+                if "region_numbers" in whole.summary:
+                    record.write_regions(stage / record.REGIONS, whole.summary)
                 if like is not None:
                     _write_images(stage, images, like, whole.summary, formats)
                 whole.summary.update(extra, files=sorted(file.name for file in stage.iterdir()))
@@ -109,6 +111,7 @@ def gather(result: Result) -> Record | None:
             "misfit": result.misfit,
             "weight": result.weights,
             "scale": result.scale,
+            "factors": result.factors,
             "undetermined": result.undetermined,
             "units": {name: unit_of(name, domain.length_unit) for name in result.fields},
         } | ({"energy": result.energy} if result.energy else {})
@@ -120,7 +123,7 @@ def gather(result: Result) -> Record | None:
         name: domain.gather(nodal_values(domain, x) if linear else cell_values(domain, x, name))
         for name, x in named.items()
     }
-    mesh, regions = domain.arrays(), domain.regions()
+    mesh, regions, means = domain.arrays(), domain.regions(), getattr(result, "regions", {})
     if mesh is None or domain.world.rank != 0:
         return None
     summary = {
@@ -135,6 +138,7 @@ def gather(result: Result) -> Record | None:
         "wavelengths": None if result.wavelengths is None else result.wavelengths.tolist(),
         "cells": domain.cell_count,
         "regions": regions,
+        **({"regions": means, "region_numbers": regions} if means else {}),
         **({} if domain.section is None else {"length": domain.section.length}),
         "ranks": domain.world.size,
         "settings": result.settings,
@@ -146,6 +150,7 @@ def gather(result: Result) -> Record | None:
 
 def unit_of(name: str, length_unit: str) -> str:
     """The unit of a reconstructed field; empty if it has none or is the user's own."""
+    name = name.removesuffix("_low").removesuffix("_high")
     stem = "absorption" if name.startswith("absorption_") else name
     return _UNITS.get(stem, "").format(length_unit)
 

@@ -34,9 +34,14 @@ class Faces:
         ends = Rows(rows.comm, np.arange(pairs.size)).own_positions()
         self._ends = petsc.Sparse(rows.comm, (pairs.size, len(rows)), ends, pairs.ravel(), 1.0)
 
+    def ends(self, values: Floats | Ints) -> Floats:
+        """Values of shape (sites,) on either side of each face."""
+        return self._ends.apply(np.asarray(values, float)).reshape(-1, 2)
+
     def means(self, values: Floats) -> Floats:
-        """Of values of shape (sites,), on each face."""
-        return self._ends.apply(values).reshape(-1, 2).mean(axis=1)
+        """Of values of shape (sites, ...), on each face."""
+        ends = self._ends.apply(values.T)
+        return (ends[..., ::2] + ends[..., 1::2]).T / 2
 
     def jumps(self, values: Floats) -> Floats:
         """Of values of shape (sites, fields), across each face."""

@@ -7,13 +7,24 @@ it smooths alike where the signal is strong and where it nears the noise floor.
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.parallel import total
 from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.trends import Trends
 
 # Total variation: its weight in units of the noise, the share of one site's noise over which its
 # corner is rounded, and how near to ±1 a jump's sign may come in the Hessian.
 _STRENGTH, _ROUNDING, _LARGEST_SIGN = 0.8, 0.1, 0.8
+# The share of one site's noise by which neighbours are taken to differ unseen.
+_HIDDEN = 0.1
+# Tissue counts as uniform in one of so many blocks along each axis, unless its change across that
+# block exceeds both the light's usual error and, in its square, this many times the noise.
+_BLOCKS, _LEVEL, _SIGNIFICANT = 8, 0.02, 5
+# Some factor makes a part of any tissue look uniform by chance. So uniformity counts only where it
+# is the rule, above this share of the lit tissue; a tenth less leaves it a fiftieth of its weight.
+_MOSTLY, _STEEPNESS = 0.55, 40
 # Blurred data leave an edge's shape to the prior, which would then make steps of pixels that are
 # partly covered. So sharp edges are spared only in images that are at least this sharp.
 _SHARP = 0.8
@@ -28,6 +39,7 @@ class Information(NamedTuple):
         indirect: (fields, fields), the part that reaches the data through the light, for the
             smoothest changes.
         relative: (sites,), how it varies from place to place with the ratio of signal to noise.
+        lit: the same, but without a floor, so that it is 0 where the data say nothing.
         sharpness: the share of it that the images' blur leaves to the smallest objects.
     """
 
@@ -35,7 +47,21 @@ class Information(NamedTuple):
     jointly: Floats
     indirect: Floats
     relative: Floats
+    lit: Floats
     sharpness: float
+
+    def smoothness(self, basis: Basis, jumps: Floats) -> Floats:
+        """Shape (faces, 1): 1 where the jumps are lost in the noise, and near 0 at an edge."""
+        per_site = basis.width**basis.dim * basis.faces.means(self.lit)
+        return 1 / (1 + per_site * (jumps**2 @ self.alone))[:, None]
+
+
+class Normal(NamedTuple):
+    """A normal prior: its ψ'' and m, and the share of the tissue that bears it out."""
+
+    stiffness: Floats
+    mass: Floats
+    support: float
 
 
 class Prior(Protocol):
@@ -46,6 +72,8 @@ class Prior(Protocol):
 
     #: (sites, fields), the m.
     mass: Floats
+    #: Whether it lowers contrasts by more than the spread of its posterior allows for.
+    shrinks: bool
 
     def __init__(self, basis: Basis, weights: Floats, information: Information) -> None: ...
 
@@ -59,9 +87,14 @@ class Prior(Protocol):
     def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
         """A positive stand-in for ψ''. With ``newton`` it may learn from the previous call."""
 
+    def precision(self, jumps: Floats) -> Normal:
+        """A normal prior like it, for the posterior. It fades in the dark."""
+
 
 class Sobolev:
     """H¹ Tikhonov towards the start: ∫ (|∇x|² + x² / size²) / 2, by two-point differences."""
+
+    shrinks = False
 
     def __init__(self, basis: Basis, weights: Floats, information: Information) -> None:
         strengths = information.relative ** ((basis.dim - 1) / (basis.dim + 1))
@@ -69,6 +102,7 @@ class Sobolev:
             _weighted_areas(basis, weights, strengths) / basis.faces.distances[:, None]
         )
         self.mass: Floats = np.outer(basis.volumes * strengths, weights) / basis.size**2
+        self._faces, self._fading = basis.faces, information.lit / information.relative
 
     @staticmethod
     def automatic(basis: Basis, information: Floats) -> Floats:
@@ -80,6 +114,10 @@ class Sobolev:
 
     def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
         return self._stiffness
+
+    def precision(self, jumps: Floats) -> Normal:
+        across = self._faces.means(self._fading)
+        return Normal(self._stiffness * across[:, None], self.mass * self._fading[:, None], 1.0)
 
 
 class TotalVariation:
@@ -93,6 +131,7 @@ class TotalVariation:
         self._rounding = _ROUNDING / np.sqrt(basis.width**basis.dim * information.alone.max())
         self.mass: Floats = np.zeros((len(basis.rows), len(weights)))
         self._edge = basis.sharp_edge if information.sharpness > _SHARP else np.inf
+        self.shrinks, self._basis, self._information = bool(weights.any()), basis, information
         self._jumps, self._signs = np.zeros((2, *self._areas.shape))
 
     @staticmethod
@@ -121,6 +160,32 @@ class TotalVariation:
         self._signs = ((self._jumps + step) / before).clip(-_LARGEST_SIGN, _LARGEST_SIGN)
         self._jumps = jumps
         return self._eased(sizes) * (1 - self._signs * jumps / sizes) / sizes
+
+    def precision(self, jumps: Floats) -> Normal:
+        """The lagged diffusivity, with no jump taken for smaller than the noise could hide.
+
+        It vanishes at an edge and along a trend, where ψ is straight: only uniform tissue says
+        anything. An edge in one field frees all of them, since the prior may have flattened it in
+        those that the data determine less well.
+        """
+        basis, known = self._basis, self._information
+        lit = basis.faces.means(known.lit)[:, None].clip(min=1e-30)
+        sizes = np.hypot(jumps, _HIDDEN / np.sqrt(basis.width**basis.dim * lit * known.jointly))
+        fading = np.sqrt(lit / basis.faces.means(known.relative)[:, None])
+        smooth = known.smoothness(basis, jumps)
+        trends = Trends(basis, _BLOCKS, smooth)
+        # The variance of a slope that is fitted across a block, from that of a site.
+        of_noise = 12 / ((trends.sites * basis.width) ** basis.dim * lit * known.jointly)
+        changes = (trends.of(jumps) ** 2).sum(axis=2)[trends.blocks]
+        marked = (changes / (_SIGNIFICANT * of_noise + _LEVEL**2)).sum(axis=1, keepdims=True)
+        uniform, seen = 1 / (1 + marked**2), smooth * lit.clip(max=1)
+        share = float(
+            np.divide(*total(basis.rows.comm, [np.vdot(seen, uniform), seen.sum() + 1e-300]))
+        )
+        fading *= smooth**2 * uniform * special.expit(_STEEPNESS * (share - _MOSTLY))
+        return Normal(
+            fading * self._eased(np.hypot(jumps, self._rounding)) / sizes, self.mass, share
+        )
 
     def _eased(self, sizes: Floats) -> Floats:
         """The areas of the plain total variation that has the same slope at these jumps."""

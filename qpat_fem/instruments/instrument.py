@@ -1,0 +1,33 @@
+"""What every instrument offers."""
+
+from abc import ABC, abstractmethod
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.spaces import Link, Tangent, Vector
+from qpat_fem.instruments.sites import Likeness
+
+
+class Instrument(Link, ABC):
+    """The link from the pressure and the logarithms of the factors to the data.
+
+    The pressure has the shape (sources, wavelengths, sites, nodes). The data are linear in it, and
+    have the shape (sources, wavelengths, data).
+
+    Attributes:
+        likenesses: of each image, by source and wavelength.
+        depth: how many rows a likeness has for each site.
+    """
+
+    likenesses: dict[tuple[int, ...], Likeness]
+    depth = 1
+
+    @abstractmethod
+    def at(self, pressure: Vector, factors: Vector) -> Tangent: ...
+
+    @abstractmethod
+    def likeness_weights(self, weights: Floats) -> Floats:
+        """Those of the likenesses' rows, (sources, wavelengths, rows), from those of the data."""
+
+    @abstractmethod
+    def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
+        """The squared ratio of signal to noise that each site has in data of these weights."""
