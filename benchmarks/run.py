@@ -225,6 +225,34 @@ def accuracy(_: Path) -> Rows:
         )
 
 
+def sound(folder: Path) -> Rows:
+    ours = measure("sound.application")["seconds"]
+    yield "256 detectors, 256² pixels: one application", f"{ours:.2f} s on one core"
+    python = os.environ.get("QPAT_BENCH_PYTHON", sys.executable)
+    script, out = Path(__file__).with_name("other_codes.py"), folder / "other.npy"
+
+    def other(*arguments: object) -> list[float] | None:
+        done = subprocess.run([python, script, out, *map(str, arguments)], capture_output=True, text=True)
+        return None if done.returncode else [float(x) for x in done.stdout.splitlines()[-1].split()]
+
+    if (theirs := other("jwave")) is None:
+        yield "j-Wave", "not run: install jwave, or name a Python that has it in QPAT_BENCH_PYTHON"
+    else:
+        difference = measure("sound.against", other=str(out))["difference"]
+        yield "j-Wave", f"{theirs[0]:.1f} s: **{theirs[0] / ours:.0f} times**; they differ by {difference:.1%}"
+    if not (scan := os.environ.get("QPAT_BENCH_SCAN")):
+        yield "qpat image against PATATO", "not run: name a PATATO file in QPAT_BENCH_SCAN"
+        return
+    own = measure("sound.image", CORES, scan=scan)
+    yield "the initial pressure", "{seconds:.1f} s, {memory:.0f} MB, residual {residual:.3f}".format(**own)
+    if (theirs := other("patato", scan)) is not None:
+        yield (
+            "PATATO's model-based method",
+            f"{theirs[0]:.0f} s: **{theirs[0] / own['seconds']:.0f} times**; {theirs[1]:.0f} MB, "
+            f"residual {measure('sound.residual', scan=scan, other=str(out))['residual']:.3f}",
+        )
+
+
 def large(_: Path) -> Rows:
     report = measure("solver.large", pixels=44, iterations=1)
     yield (
@@ -248,6 +276,7 @@ def main() -> None:
             leaks,
             estimate,
             accuracy,
+            sound,
             large,
         )
     }

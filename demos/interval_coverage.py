@@ -131,7 +131,7 @@ def judge(case: Case, result: qp.Reconstruction, factors: dict[str, float]) -> d
 
 
 def summary(rows: Any) -> tuple[float, float, float, float]:
-    """The coverage; and the errors' mean and 95th percentile and the median half-width, relative."""
+    """The coverage; the relative errors' mean and 95th percentile; the median half-width."""
     truth, found, low, high = rows.T
     errors, covered = found / truth - 1, (low <= truth) & (truth <= high)
     width = np.median((high - low) / 2 / truth)

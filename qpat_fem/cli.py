@@ -118,7 +118,7 @@ def reconstruct(
     no_plots: NoPlots = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Recover the unknowns from pressure images."""
+    """Recover the unknowns from pressure images or time series."""
     _run(
         "reconstruct",
         case,
@@ -129,6 +129,14 @@ def reconstruct(
         plots=not no_plots,
         overwrite=overwrite,
     )
+
+
+@app.command()
+def image(
+    case: Case, output: Output, no_plots: NoPlots = False, overwrite: Overwrite = False
+) -> None:
+    """Find the initial pressure from time series, and propose the body's outline."""
+    _run("image", case, output, plots=not no_plots, overwrite=overwrite)
 
 
 @app.command()

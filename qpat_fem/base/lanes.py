@@ -137,6 +137,16 @@ def pair(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def quartet(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Four numbers as lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fill(builder, context.get_value_type(signature.return_type), arguments)
+
+    return Lanes(4)(*[types.float64] * 4), build
+
+
+@intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
     """One lane as a number."""
     return types.float64(value, types.intp), lambda _, builder, __, x: builder.extract_element(*x)

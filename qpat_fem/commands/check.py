@@ -1,6 +1,7 @@
 """``qpat check``."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.forward.transport import Transport
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.choice import choose_basis
+from qpat_fem.inverse.initial_pressure import back_projection
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.image import Image
@@ -47,7 +49,12 @@ def check(
         groups=groups,
         needs_data=False,
     )
+    described = list(_detectors(study))
     with about(path):
+        if study.heard is not None:  # From here on, its back-projections stand for the data.
+            unit, comm = case.length_unit, console.comm
+            images = [[back_projection(row[0], study.heard, unit, comm)] for row in study.data]
+            study = replace(study, data=images)
         # This refuses sources that light nothing.
         transport, _ = study.experiment.discretise(study.medium, may_fold=_may_fold(study))
         if unknowns := study.options.get("unknowns"):
@@ -57,6 +64,7 @@ def check(
         "Mesh": _mesh(study.experiment.domain),
         "Medium": _medium(study),
         "Sources": _sources(case, study, transport),
+        **({"Detectors": iter(described)} if described else {}),
         "Job": _job(study, transport),
     }
     for title, rows in sections.items():
@@ -156,7 +164,7 @@ def _medium(study: Study) -> Iterator[tuple[str, str]]:
 
 
 def _light(table: LightTable) -> str:
-    given = table.model_dump(exclude_unset=True, exclude={"type", "data", "together"})
+    given = table.model_dump(exclude_unset=True, exclude={"type", "data", "signals", "together"})
     if table.intensity is None:
         given.setdefault("energy", 1)
 
@@ -177,7 +185,7 @@ def _sources(case: Case, study: Study, transport: Transport) -> Iterator[tuple[s
         yield f"source {i + 1}", "; with ".join(map(_light, (table, *table.together)))
         if losses := beam_losses(transport)[i * transport.shape[1]]:
             yield "", describe_losses([losses])
-        if not study.data:
+        if not study.data or study.heard is not None:
             continue
         first = study.data[i][0]
         values = np.array([cell_values(domain, item, "data") for item in study.data[i]])
@@ -198,6 +206,26 @@ def _sources(case: Case, study: Study, transport: Transport) -> Iterator[tuple[s
                 (first.values == 0).sum(),
             ]
             yield "", "{} NaN, {} negative, {} zero".format(*counts)
+
+
+def _detectors(study: Study) -> Iterator[tuple[str, str]]:
+    unit = study.experiment.domain.length_unit
+    for array in study.detectors[:1]:
+        points = array.positions
+        yield "positions", f"{len(array)}, {_span(points.min(axis=0), points.max(axis=0), unit)}"
+        yield "sampling", f"{array.sampling_rate:g} MHz from {array.start:g} µs"
+        yield "waves", f"{array.waves}, at {array.sound_speed:g} m/s"
+        flat = array.impulse_response is None and array.centre_frequency is None
+        yield (
+            "response",
+            f"{'flat' if flat else 'stated'}; elements {array.element_width:g} {unit} wide",
+        )
+    for number, row in enumerate(study.data if study.heard is not None else (), start=1):
+        shape, missing = row[0].values.shape, np.isnan(row[0].values).mean()
+        yield f"source {number}", f"{len(row)} pulse(s) of {shape[1]} samples, {missing:.0%} masked"
+    if study.heard is not None:
+        shape = " x ".join(map(str, study.heard.values.shape))
+        yield "heard from", f"{shape} pixels of {study.heard.spacing[0]:g} {unit}"
 
 
 def _instrument(domain: Domain, image: Image) -> Iterator[str]:

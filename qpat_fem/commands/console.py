@@ -10,6 +10,7 @@ import rich.console
 import rich.progress
 
 from qpat_fem.base.parallel import Comm
+from qpat_fem.forward.illumination import LOSSES
 from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.result import Reconstruction
 
@@ -25,15 +26,15 @@ type Advance = Callable[[str, float | None], None]
 
 def describe_losses(energy: Sequence[Mapping[str, float]]) -> str:
     """What became of the beams of some images; nothing if they have none."""
-    emitted, missed, reflected = (
-        sum(image.get(key, 0) for image in energy) for key in ("emitted", "missed", "reflected")
+    emitted, missed, reflected, dimmed = (
+        sum(image.get(key, 0) for image in energy) for key in LOSSES
     )
     if not emitted:
         return ""
     return (
         f"Of the beams' energy, {missed / emitted:.1%} misses the body and "
         f"{reflected / emitted:.1%} is reflected."
-    )
+    ) + f" The surroundings absorb {dimmed / emitted:.1%}." * bool(dimmed)
 
 
 class Console:

@@ -61,6 +61,8 @@ def reconstruct(
             console.say(describe_error(result))
         if study.options.get("fit_scale"):
             console.say(f"The data are {result.scale:.6g} times the pressure.")
+        if result.explained is not None:
+            console.say(f"The fit explains {result.explained:.1%} of the signal.")
         for line in describe_intervals(result):
             console.say(line)
         for reason, count in result.undetermined.items():

@@ -1,16 +1,22 @@
 """``qpat simulate``."""
 
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.commands.console import Console, describe_error, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
+from qpat_fem.files.case.keys import Case
 from qpat_fem.files.case.parsing import read_case
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.forward.simulation import Simulation
+from qpat_fem.instruments import hearing
+from qpat_fem.model.detectors import Signals
 
 
 def simulate(
@@ -28,8 +34,10 @@ def simulate(
             if not isinstance(error.result, Simulation):
                 raise
             failure, result = str(error), error.result
+        with solving(path):
+            signals = _recorded(case, study, result)
         extra = study.provenance | {"converged": failure is None}
-        record = write_claimed(result, output, study.grid, case.output.formats, extra)
+        record = write_claimed(result, output, study.grid, case.output.formats, extra, signals)
         if record is not None:
             (output / CHECKPOINT).unlink(missing_ok=True)
         if failure is not None:
@@ -56,3 +64,28 @@ def solve(console: Console, study: Study) -> Simulation:
             grid=study.grid,
             callback=lambda done, total: advance(f"{done} of {total} images", done / total),
         )
+
+
+def _recorded(case: Case, study: Study, light: Simulation) -> list[list[Signals]]:
+    """The series of each source at each wavelength, if the case has detectors."""
+    rows = []
+    for table, detectors, pressures in zip(
+        case.source, study.detectors, light.pressure, strict=False
+    ):
+        count = len(pressures)
+        wavelengths = [None] * count if light.wavelengths is None else light.wavelengths.tolist()
+        energies = np.resize(table.energy, count).tolist() if table.energy else [None] * count
+        pulses = []
+        for pressure, wavelength, energy in zip(pressures, wavelengths, energies, strict=True):
+            heard = hearing.record(light.domain, pressure, detectors)
+            detectors = heard.detectors  # The first pulse has settled the number of samples.
+            pulses.append(replace(heard, wavelength=wavelength, pulse_energy=energy))
+        rows.append(pulses)
+    longest = max((x.values.shape[1] for row in rows for x in row), default=0)
+    return [
+        [
+            replace(x, values=np.pad(x.values, [(0, 0), (0, longest - x.values.shape[1])]))
+            for x in row
+        ]
+        for row in rows
+    ]

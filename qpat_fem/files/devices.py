@@ -1,14 +1,18 @@
-"""Device files: a scanner's beams, described once for all its scans."""
+"""Device files: a scanner's beams and detectors, described once for all its scans."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from qpat_fem.base.errors import InputError, about, unknown_name
+from qpat_fem.files import signals
 from qpat_fem.files.case.light_keys import Device
 from qpat_fem.files.case.parsing import parse_tables
+from qpat_fem.files.case.sound_keys import DetectorsTable
+from qpat_fem.files.formats.series import RawSeries
 from qpat_fem.files.reading import PathLike, read_text, reading
 from qpat_fem.model.beams import Aperture, BeamSource
 from qpat_fem.model.sources import vector
@@ -37,11 +41,7 @@ def read_device(
         rotation: of the scanner about the z axis, in degrees from x towards y.
         energy: what all its beams emit together: one number, or one per wavelength.
     """
-    path = _BUILT_IN[str(device).strip().lower()] if is_built_in(device) else Path(device)
-    if not (path.suffix or path.exists()):
-        raise unknown_name("device", path.name, _BUILT_IN)
-    if not np.isfinite(rotation):
-        raise InputError(f"rotation must be an angle in degrees, not {rotation}.")
+    path = _path_of(device, rotation)
     with reading(path, "a device file"):
         table, beams = parse_tables(read_text(path), Device, "beam"), []
         factor = centimetres(table.length_unit) / centimetres(length_unit)
@@ -67,3 +67,64 @@ def read_device(
                 source.frame(dim)
                 beams.append(source)
     return tuple(beams)
+
+
+def device_detectors(device: PathLike, length_unit: str, rotation: float) -> dict[str, Any]:
+    """The keywords of Detectors that a scanner's file states."""
+    path = _path_of(device, rotation)
+    with reading(path, "a device file"):
+        table = parse_tables(read_text(path), Device, "beam")
+        if table.detectors is None:
+            return {}
+        if table.detectors.model_fields_set & {"axes", "shift"}:
+            raise InputError("axes and shift place a scanner in a case, and belong in that.")
+        keys = detector_keys(table.detectors, table.length_unit, path.parent.joinpath)
+    raw = RawSeries(np.zeros(0), keys, centimetres(table.length_unit))
+    keys = signals.stated_detectors(raw, length_unit)
+    if "positions" in keys:
+        dim, turn = keys["positions"].shape[1], Rotation.from_euler("z", rotation, degrees=True)
+        keys["positions"] = keys["positions"] @ turn.as_matrix()[:dim, :dim].T
+    return keys
+
+
+def detector_keys(
+    table: DetectorsTable, length_unit: str, find: Callable[[str], Path]
+) -> dict[str, Any]:
+    """The keywords of Detectors that a table states, with the files that it names read."""
+    keys = {}
+    if table.file is not None:
+        keys = signals.stated_detectors(signals.read_detector_keys(find(table.file)), length_unit)
+    simple = set(signals.DETECTOR_KEYS) - {"positions", "impulse_response"}
+    keys |= table.model_dump(include=simple, exclude_none=True)
+    if (places := table.positions) is not None and places.arc is not None:
+        angles = np.radians(np.linspace(places.arc.first, places.arc.last, places.arc.count))
+        keys["positions"] = places.arc.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    elif places is not None and places.file is not None:
+        keys["positions"] = signals.read_array(find(places.file), places.key, "positions")
+    elif places is not None:
+        if len({len(row) for row in places.values or ()}) != 1:
+            raise InputError("give every position 2 numbers, or every one 3.")
+        keys["positions"] = np.array(places.values, float)
+    if table.file_unit is not None:
+        if "positions" not in keys:
+            raise InputError("file_unit is that of positions, and there are none. Leave it out.")
+        keys["positions"] = (
+            keys["positions"] * centimetres(table.file_unit) / centimetres(length_unit)
+        )
+    if (response := table.impulse_response) is not None:
+        weights, zero = response.values, response.zero
+        if response.file is not None:
+            path = find(response.file)
+            weights = signals.read_array(path, response.key, "impulse_response").tolist()
+            zero = signals.read_detector_keys(path).detectors.get("zero") if zero is None else zero
+        keys |= {"impulse_response": weights, "zero": zero or 0}
+    return keys
+
+
+def _path_of(device: PathLike, rotation: float) -> Path:
+    path = _BUILT_IN[str(device).strip().lower()] if is_built_in(device) else Path(device)
+    if not (path.suffix or path.exists()):
+        raise unknown_name("device", path.name, _BUILT_IN)
+    if not np.isfinite(rotation):
+        raise InputError(f"rotation must be an angle in degrees, not {rotation}.")
+    return path

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.files.formats import containers, pictures, tables
+from qpat_fem.files.formats.ipasc import SERIES
 from qpat_fem.files.formats.nifti import read_nifti
 from qpat_fem.files.formats.patato import read_patato
 from qpat_fem.files.formats.raster import Raster
@@ -190,6 +191,10 @@ def _load(path: Path, layout: Layout, index: Mapping[str, int]) -> Raster:
     kind = suffix(path)
     if kind in containers.HDF5_SUFFIXES:
         with containers.open_hdf5(path) as file:
+            if SERIES in file and layout.key is None:
+                raise InputError(
+                    "this is an IPASC file of time series, and no image. Give it as signals."
+                )
             raster = read_simpa(file, layout.key) or read_patato(file, layout.key, index)
         if raster is not None:
             return raster

@@ -18,6 +18,8 @@ from qpat_fem.model.spectra import PowerLaw
 from qpat_fem.model.tissue import Optics, Tissue
 
 SCALE, EXPONENT = "scale", "scattering_exponent"
+#: A time that is added, and so has no logarithm taken.
+DELAY = "delay"
 #: Whether each kind of energy has a factor for each source, and for each wavelength.
 ENERGIES = {"energy": (True, True), "source_energy": (True, False)}
 ENERGIES["wavelength_energy"] = (False, True)
@@ -68,8 +70,8 @@ class Factors:
         known = [*tissue.terms, EXPONENT, *ENERGIES, *of_instrument]
         for name, deviation in uncertain.items():
             _check(name, known, unknowns, found)
-            # A log-normal factor with a median of 1. The instrument's parameters are not factors.
-            spread = deviation if name in of_instrument else np.sqrt(np.log1p(deviation**2))
+            # A log-normal factor with a median of 1.
+            spread = deviation if name == DELAY else np.sqrt(np.log1p(deviation**2))
             own = _energies(name, shape) if name in ENERGIES and name not in tissue.terms else {}
             found |= dict.fromkeys(own or [name], float(spread))
             images |= own
@@ -94,9 +96,9 @@ class Factors:
         return total(self._comm, loads)[self.space.rows.ids]
 
     def values(self, f: Floats) -> dict[str, float]:
-        """The fitted factors themselves, by name. The instrument's parameters are f as it is."""
+        """The fitted factors themselves, by name."""
         values = np.exp(f) * np.where(np.equal(self.names, SCALE), self.unit, 1)
-        values = np.where(np.isin(self.names, self.of_instrument), f, values)
+        values = np.where(np.equal(self.names, DELAY), f, values)
         return {self.names[k]: float(values[k]) for k in np.flatnonzero(self.deviations)}
 
     def logarithms(self, values: Mapping[str, float]) -> Floats:
@@ -105,7 +107,7 @@ class Factors:
         for k in np.flatnonzero(self.deviations):
             if (name := self.names[k]) in values:
                 value = values[name] / (self.unit if name == SCALE else 1)
-                f[k] = value if name in self.of_instrument else np.log(value)
+                f[k] = value if name == DELAY else np.log(value)
         return f
 
     def gains(self, f: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The sources of one image on the light's mesh, with their strengths at each wavelength."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from qpat_fem.model.sources import DiffuseSource, Source
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.placement import misplacement
 from qpat_fem.transport.ray_effects import Trial
-from qpat_fem.transport.rays.aperture import Approach
+from qpat_fem.transport.rays.aperture import Approach, Arrival
 from qpat_fem.transport.rays.bundles import Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
 from qpat_fem.transport.rays.launch import launch
@@ -24,7 +24,9 @@ from qpat_fem.transport.scheme import Setting
 from qpat_fem.transport.solver import Lamp
 
 #: What becomes of the energy of beams before it enters the tissue.
-LOSSES = ("emitted", "missed", "reflected")
+LOSSES = ("emitted", "missed", "reflected", "dimmed")
+# Rays share a spectrum if the surroundings dim it alike to within this, either way.
+_ALIKE = 0.01
 # A rough model takes every so many of a beam's rays, which would otherwise be most of its cost.
 _ROUGH_STRIDE = 8
 # The most segments, at 12 bytes each, for which a diffuse source leaves the ordinates.
@@ -37,12 +39,15 @@ _CLEAR_DEPTH = 2
 # A cell with this many times too few rays errs by about 5% of its unscattered light.
 _WORST_SHORTFALL = 16
 
+#: A beam, its rays just inside the tissue, and its energy at each wavelength.
+type _Arrived = tuple[Approach, Arrival, Floats]
+
 
 class Illumination:
     """The rays are launched once, and serve any ordinates.
 
     Attributes:
-        losses: (wavelengths, 3), the LOSSES of all the image's beams together.
+        losses: (wavelengths, 4), the LOSSES of all the image's beams together.
         doubts: what to warn of.
     """
 
@@ -69,7 +74,7 @@ class Illumination:
             if not isinstance(source, BeamSource):
                 self._on_surface.append((source, self._enter(source, tissue)))
         if beams := [source for source in sources if isinstance(source, BeamSource)]:
-            self._follow(beams)
+            self._follow(beams, tissue.surroundings)
 
     def suits(self, tissue: Tissue) -> bool:
         """Whether a tissue with other coefficients would get the same rays."""
@@ -146,21 +151,26 @@ class Illumination:
             )
         return found
 
-    def _follow(self, beams: list[BeamSource]) -> None:
+    def _follow(self, beams: list[BeamSource], outside: Floats) -> None:
         domain, body, astray = self._mesh.domain, self._mesh.body, []
         surface = WholeSurface(domain, folded=self._mesh.folded)
-        blocked = surface.gathered(self._around.mirrors)
+        blocked, arrivals = surface.gathered(self._around.mirrors), []
         for beam in beams:
             energies = beam.intensities(self._wavelengths, 1.0)
             approach = Approach(domain, surface, blocked, beam, self._around.index)
             found = self._split(self._suitable(approach.emission), MOST_ADDED // len(beams))
             arrival = approach.arrival(found.bundles)
-            self.losses += np.outer(energies, [1, arrival.missed, arrival.reflected])
+            self.losses[:, :3] += np.outer(energies, [1, arrival.missed, arrival.reflected])
             if arrival.energies.any():
-                for stride, merged in self._beams.items():
-                    _merge(merged, approach.admitted(arrival, stride)[0], energies)
+                arrivals.append((approach, arrival, energies))
             else:
                 astray.append(beam)
+        for approach, part, energies in _dimmed(arrivals, outside):
+            self.losses[:, 3] -= energies * part.energies.sum()
+            for stride, merged in self._beams.items():
+                _merge(merged, approach.admitted(part, stride)[0], energies)
+        self.losses[:, 3] += sum(energies * x.energies.sum() for _, x, energies in arrivals)
+        self.losses[:, 3] *= outside > 0
         if astray:
             words = (
                 f"from {point_text(astray[0].position)} along {point_text(astray[0].direction)} "
@@ -182,6 +192,30 @@ def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundin
     absorption = total(cells.comm, tissue.optics().absorption.min(axis=0) @ cells.volumes)
     thickness = float(absorption / size ** (cells.dim - 1))
     return Surroundings(cells, mirrors, tissue.refractive_index, reduced, clear, thickness)
+
+
+def _dimmed(arrivals: list[_Arrived], outside: Floats) -> Iterator[_Arrived]:
+    """The beams after their way through surroundings with this absorption at each wavelength.
+
+    Each ray is dimmed by the middle of that range. For the rest, rays of about the same path form a
+    group, with the spectrum of their mean path.
+    """
+    if not arrivals:
+        return
+    middle = (outside.min() + outside.max()) / 2
+    paths, amounts = (
+        np.concatenate([getattr(x[1], key) for x in arrivals]) for key in ("paths", "energies")
+    )
+    width = 4 * _ALIKE / max(float(np.ptp(outside)), 1e-300)
+    for group in np.unique(groups := ((paths - paths.min()) / width).astype(int)):
+        mean = np.average(paths[groups == group], weights=amounts[groups == group] + 1e-300)
+        for approach, arrival, energies in arrivals:
+            own = ((arrival.paths - paths.min()) / width).astype(int) == group
+            if own.any():
+                part = replace(
+                    arrival, energies=own * arrival.energies * np.exp(-middle * arrival.paths)
+                )
+                yield approach, part, energies * np.exp((middle - outside) * mean)
 
 
 def _merge(beams: list[tuple[Rays, Floats]], rays: Rays, energies: Floats) -> None:

@@ -154,4 +154,5 @@ def _functions(domain: Domain, fields: Floats, name: str) -> list[list[Function]
 def beam_losses(transport: Transport) -> list[dict[str, float]]:
     """The LOSSES by name for each image, source by source; nothing for one without beams."""
     rows = transport.losses.reshape(-1, len(LOSSES)).tolist()
-    return [dict(zip(LOSSES, row, strict=True)) if row[0] else {} for row in rows]
+    named = (dict(zip(LOSSES, row if row[-1] else row[:-1], strict=False)) for row in rows)
+    return [losses if losses["emitted"] else {} for losses in named]

@@ -50,7 +50,7 @@ class Transport(Link):
     (sources, wavelengths, cells, nodes). Each group of ranks solves its own share of the images.
 
     Attributes:
-        losses: (sources, wavelengths, 3), the LOSSES of each image's beams.
+        losses: (sources, wavelengths, 4), the LOSSES of each image's beams.
     """
 
     def __init__(
@@ -113,6 +113,7 @@ class Transport(Link):
         old, new = self._tissue.phase, tissue.phase
         return (
             tissue.refractive_index == self._tissue.refractive_index
+            and np.array_equal(tissue.surroundings, self._tissue.surroundings)
             and new.function is old.function
             and is_clear(self.domain, tissue) == self._clear
             and not anywhere(self.domain.comm, new.anisotropy != old.anisotropy)

@@ -15,18 +15,16 @@ class Instrument(Link, ABC):
 
     Attributes:
         likenesses: of each image, by source and wavelength.
-        depth: how many rows a likeness has for each site.
     """
 
     likenesses: dict[tuple[int, ...], Likeness]
-    depth = 1
 
     @abstractmethod
     def at(self, pressure: Vector, factors: Vector) -> Tangent: ...
 
     @abstractmethod
     def likeness_weights(self, weights: Floats) -> Floats:
-        """Those of the likenesses' rows, (sources, wavelengths, rows), from those of the data."""
+        """Those of the likenesses' rows, (sources, wavelengths, sites), from those of the data."""
 
     @abstractmethod
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:

@@ -5,6 +5,9 @@ than of the other, so the data say little about the scarcer one's logarithm, and
 flatten it to the surroundings. The data do fix each absorber's share p_k of the absorption, and
 the logarithm T of the sum over its start. So the prior sees y_k = T + p_k / p_k(start) − 1, which
 is x_k to first order, and stays bounded as an absorber vanishes.
+
+Where the noise does not shrink with the signal, the same holds for the sum: the data say little of
+a pale object's logarithm. There 2 ln((1 + exp T) / 2) takes the place of T.
 """
 
 from collections.abc import Mapping
@@ -18,10 +21,11 @@ from qpat_fem.inverse.unknowns import Unknowns
 class Composition:
     """The map from x to y. For ``linear`` methods it is the identity."""
 
-    def __init__(self, unknowns: Unknowns, *, linear: bool) -> None:
+    def __init__(self, unknowns: Unknowns, *, linear: bool, additive: bool) -> None:
         terms = [unknowns.tissue.terms[name] for name in unknowns.names]
         absorbers = [k for k, term in enumerate(terms) if term.coefficient == "absorption"]
-        self._mixed = np.array(absorbers if len(absorbers) > 1 and not linear else [], int)
+        self._mixed = np.array(absorbers if (len(absorbers) > 1 or additive) and not linear else [], int)
+        self._additive = additive
         self._strengths = {unknowns.names[k]: terms[k].spectrum.mean() for k in self._mixed}
         strengths = np.array(list(self._strengths.values()))
         amounts = np.maximum(unknowns.start[:, self._mixed] * strengths, 1e-100)
@@ -39,7 +43,10 @@ class Composition:
             factors = np.exp(x[:, mixed])
             summed = (self._shares * factors).sum(axis=1, keepdims=True)
             ratios, shares = factors / summed, (self._shares * factors / summed)[:, None]
-            y[:, mixed] = np.log(summed) + ratios - 1
-            blocks = shares + ratios[:, :, None] * (np.eye(len(mixed)) - shares)
+            whole, slope = np.log(summed), np.ones_like(summed)
+            if self._additive:
+                whole, slope = 2 * np.log((1 + summed) / 2), 2 * summed / (1 + summed)
+            y[:, mixed] = whole + ratios - 1
+            blocks = slope[:, :, None] * shares + ratios[:, :, None] * (np.eye(len(mixed)) - shares)
             slopes[:, mixed[:, None], mixed] = blocks
         return y, slopes

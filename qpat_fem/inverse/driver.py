@@ -17,40 +17,47 @@ from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
+from qpat_fem.instruments.sensors import PARAMETERS
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.diagnosis import explanation
+from qpat_fem.inverse.fits import LinearFit
 from qpat_fem.inverse.intervals import UNBOUNDED
 from qpat_fem.inverse.iterative import Inversion
 from qpat_fem.inverse.measurement import Measurement, arranged
 from qpat_fem.inverse.objective import PREFIX
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained, unit_hint
+from qpat_fem.inverse.series import Series, series_pixels
 from qpat_fem.model.blood import with_derived
+from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.tissue import Tissue, sample
+
+type Datum = Coefficient | Signals | OperatorData
 
 
 @takes(Options)
 @one_thread()
 def reconstruct(
     experiment: Experiment,
-    data: Sequence[Coefficient | Sequence[Coefficient]],
+    data: Sequence[Datum | Sequence[Datum]],
     start: Medium,
     *,
     callback: Callable[[Iterate], Any] | None = None,
     resume: Iterate | None = None,
     **options: Any,
 ) -> Reconstruction:
-    """Recover coefficients from pressure images.
+    """Recover coefficients from pressure images or from time series.
 
     Args:
         experiment: the domain and the light.
         data: for each source its pressure, or a list with one per wavelength. An Image is fitted
-            pixel by pixel; a Function or another field by its averages. NaN is unmeasured.
+            pixel by pixel; a Function or another field by its averages. Or its Signals, or
+            OperatorData. NaN is unmeasured.
         start: the known fields, and for the unknown ones the guess, which the prior leans to.
         callback: called on every rank with each Iterate. Returning True stops the run.
         resume: an Iterate of an earlier run to go on from.
@@ -68,7 +75,11 @@ def reconstruct(
         slices = any(isinstance(x, Image) and x.values.ndim < domain.dim for x in items)
         robust = slices and chosen.method == "nonlinear"
         chosen = replace(chosen, misfit="robust" if robust else "relative")
-    basis = choose_basis(domain, items, chosen.on_pixels, chosen.pixel_size)
+    heard = series_pixels(domain, items, chosen.pixel_size)
+    _check_kind(chosen, series=heard is not None)
+    basis = choose_basis(
+        domain, items if heard is None else [heard], chosen.on_pixels, chosen.pixel_size
+    )
     tissue = sample(start, domain, experiment.wavelengths, basis.complete_values)
     identifiability.check_names(tissue, chosen.unknowns)
     identifiability.check_spectra(tissue, chosen.unknowns)
@@ -86,8 +97,12 @@ def reconstruct(
         experiment.shape,
         chosen.uncertain or {},
         fit_scale=chosen.fit_scale,
+        of_instrument=PARAMETERS if any(isinstance(x, Signals) for x in items) else (),
     )
-    measurement = Measurement(basis, factors.space, table, chosen.mask)
+    if heard is None:
+        measurement = Measurement(basis, factors.space, table, chosen.mask)
+    else:
+        measurement = Series(basis, factors, heard, table, chosen.noise, chosen.noise_floor)
     if chosen.method == "explicit":
         outcome = _explicit(experiment, start, basis, tissue, table, chosen)
     else:
@@ -96,6 +111,8 @@ def reconstruct(
                 experiment, start, basis, tissue, factors, measurement, chosen, callback
             )
             outcome = _iterative(experiment, inversion, factors, chosen, resume)
+    if isinstance(measurement, Series):
+        outcome.attributes.update(_series(inversion, measurement))
     result = Reconstruction(
         domain=domain,
         wavelengths=experiment.wavelengths,
@@ -108,6 +125,30 @@ def reconstruct(
     if outcome.failure is not None:
         raise ConvergenceError(outcome.failure, result)
     return result
+
+
+def _check_kind(options: Options, *, series: bool) -> None:
+    if not series and options.pixel_size is not None and options.basis != "pixels":
+        raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
+    if series and options.mask is not None:
+        raise InputError("mask is for images. Mark the samples that do not count with NaN.")
+    if series and options.method == "explicit":
+        raise InputError("the explicit method needs images. Use method = 'nonlinear'.")
+
+
+def _series(inversion: Inversion, measurement: Series) -> dict[str, Any]:
+    """The attributes of a result on the series. Their pressure is known only from the fit."""
+    fit, scanner = inversion.fit, measurement.instrument
+    inversion.objective.evaluate(inversion.z)
+    fitted = fit.jacobian.value.values
+    if isinstance(fit, LinearFit):
+        fitted = measurement.values + fit.last_residual.values * measurement.deviations
+    measurement.shown = fit.jacobian.pressure.value.values.mean(axis=3)
+    sums = [np.sum(x**2) for x in (measurement.values - fitted, measurement.values)]
+    return {
+        "signals": {"measured": scanner.whole(measurement.values), "fitted": scanner.whole(fitted)},
+        "explained": float(1 - np.divide(*total(measurement.comm, sums))),
+    }
 
 
 class _Outcome(NamedTuple):

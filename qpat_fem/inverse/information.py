@@ -11,14 +11,12 @@ from qpat_fem.inverse.bases.priors import Information
 from qpat_fem.inverse.fits import Fit
 from qpat_fem.inverse.unknowns import Point
 
-# Periods across the domain of the wave that stands for an image's details.
-_DETAIL = 3
 # The least relative information that a site is credited with, even where nothing is measured.
 _LEAST = 0.01
 
 
-def information(fit: Fit, sharpness: float) -> Information:
-    """Probe each unknown with chequered waves."""
+def information(fit: Fit, sharpness: float, detail: int) -> Information:
+    """Probe each unknown with chequered waves, of which the finest has ``detail`` periods."""
     unknowns, basis, named = fit.unknowns, fit.unknowns.basis, fit.unknowns.width
     relative, low, high = _relative_density(fit), basis.body.low, basis.body.high
     size = np.prod((high - low)[: basis.dim]) ** (1 / basis.dim)
@@ -36,7 +34,7 @@ def information(fit: Fit, sharpness: float) -> Information:
         local = jacobian.data.derivative(jacobian.pressure_derivative(*probe, None), probe.factors)
         return fit.whitened(probe) - fit.residual.derivative(local)
 
-    whole, indirect = gram(_DETAIL, fit.whitened), gram(1, through_light)
+    whole, indirect = gram(detail, fit.whitened), gram(1, through_light)
     floor = np.eye(named) * (1e-10 * np.trace(whole))
     jointly = 1 / np.diag(np.linalg.inv(whole + floor))
     alone = np.diag(whole + floor)

@@ -32,6 +32,7 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.posterior import Posterior
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.result import Iterate
+from qpat_fem.inverse.series import bright_objects
 from qpat_fem.inverse.variables import Variables
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.medium import Medium, with_fields
@@ -83,6 +84,8 @@ class Inversion:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
         if resume is not None:
             self._resume(resume)
+        elif self._measurement.additive and isinstance(self.fit, NonlinearFit):
+            self._take_bright_objects()
         while True:
             self._minimise(fresh=resume is None)
             last = self._iterate(self.z)
@@ -137,6 +140,14 @@ class Inversion:
     def _lit_medium(self, last: Iterate) -> Medium:
         """The linear methods keep the start's light."""
         return self._start if isinstance(self.fit, LinearFit) else self.medium(last)
+
+    def _take_bright_objects(self) -> None:
+        """Start the absorbers, or else the Grüneisen coefficient, where the data are bright."""
+        unknowns = self._unknowns
+        kinds = np.array([unknowns.tissue.terms[name].coefficient for name in unknowns.names])
+        chosen = kinds == ("absorption" if "absorption" in kinds else "gruneisen")
+        x = np.outer(bright_objects(self.fit), chosen)
+        self.z = unknowns.nearest(x, 0.0).clip(*self.variables.bounds())
 
     def _resume(self, earlier: Iterate) -> None:
         if set(earlier.fields) != set(self._options.unknowns):
@@ -249,7 +260,7 @@ class Inversion:
 
     def _regularised(self) -> Objective:
         options, unknowns, kind = self._options, self._unknowns, PRIORS[self._options.prior]
-        known = information(self.fit, self._measurement.sharpness)
+        known = information(self.fit, self._measurement.sharpness, self._measurement.detail)
         inflation = self.fit.inflation
         typical = known.sharpness * np.sqrt(known.alone * known.jointly)
         automatic = inflation * kind.automatic(self._basis, typical / inflation)

@@ -12,6 +12,7 @@ from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.base.spaces import Space
 from qpat_fem.instruments.images import Imager
+from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.instruments.pixels import Coverage, PixelMeans, SiteMeans
 from qpat_fem.inverse import dark_pixels
 from qpat_fem.inverse.bases.basis import Basis
@@ -19,7 +20,7 @@ from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
 
 
-def arranged(data: Any, shape: tuple[int, int]) -> list[list[Coefficient]]:
+def arranged(data: Any, shape: tuple[int, int]) -> list[list[Any]]:
     """The user's data as a table [source][wavelength]."""
     if not isinstance(data, Sequence) or len(data) != shape[0]:
         raise InputError(f"data must be a list with one entry for each of {shape[0]} source(s).")
@@ -46,7 +47,14 @@ class Measurement:
         steps: per image, between the levels to which it is rounded, or 0.
         sharpness: the share of a blob two sites wide that outlasts the blur, by squared norm.
         shown: the images as averages over the sites, NaN where unmeasured.
+        additive: whether the noise is that of ``deviations`` alone, whatever the signal.
+        detail: the periods across the body of a wave that stands for the details in the data.
     """
+
+    additive, detail = False, 3
+    instrument: Instrument
+    values: Floats
+    shown: Floats
 
     def __init__(
         self, basis: Basis, factors: Space, data: list[list[Coefficient]], mask: Coefficient | None

@@ -35,6 +35,9 @@ _HUBER = 2.0
 # The share of the squared residuals that must lie beyond the threshold for it to be worth a round.
 # Gaussian errors have 1% there.
 _OUTLYING = 0.05
+# Time series do not show these. The typical pressure is taken to be this share of the peak, and its
+# relative noise this share of a sample's, since many samples tell of each site.
+_DIMNESS, _AVERAGING = 0.1, 0.3
 
 
 class Noise(Link):
@@ -63,6 +66,10 @@ class Noise(Link):
         self.inputs, self.output = (space,), Space("residual", space.rows, space.before)
         self.data, self.threshold = space.vector(data), np.inf
         self._comm, self._counts, self._plain = comm, measurement.counts, kind == "l2"
+        self.additive = measurement.additive
+        if self.additive:
+            self._add(measurement)
+            return
         expected, absolute = space.values(start), _absolute_noise(measurement, floor)
         self.used = measurement.measured & (expected > 0) & (data >= -_IMPOSSIBLE * absolute)
         self.count = int(total(comm, self.used.sum()))
@@ -116,6 +123,15 @@ class Noise(Link):
         squares = [np.sum(x**2) for x in (self._softened(residual, threshold), residual)]
         softened, plain = total(self._comm, squares)
         return threshold if softened < (1 - _OUTLYING) * plain else np.inf
+
+    def _add(self, measurement: Measurement) -> None:
+        """Set up for data with a sign, whose noise does not grow with them."""
+        data, self._plain = measurement.values, True
+        self.used, self._floor = measurement.measured, measurement.deviations
+        self._relative, self._target = np.zeros(1), data / self._floor
+        self.count = int(total(self._comm, self.used.sum()))
+        self.stated = float(total(self._comm, np.sum(self._target**2)) / self.count) ** -0.5
+        self.dimness, self.precision = _DIMNESS, min(self.stated, 1) * _AVERAGING
 
     def _level(self, volumes: Floats) -> None:
         """Weigh each datum by its volume alone, with the mean variance as the unit."""

@@ -43,7 +43,10 @@ class Options:
         choices=BASES,
     )
     pixel_size: float | None = option(
-        "Of the unknowns, where the data are no images or have other pixels.", None, rule=positive
+        "Of the unknowns, where the data are no images or have other pixels. Signals are "
+        "heard from such pixels, whatever the basis.",
+        None,
+        rule=positive,
     )
     per_region: bool = option(
         "One value for each tagged region, as the mesh has it, whatever the basis.", False
@@ -58,19 +61,21 @@ class Options:
     uncertain: Mapping[str, float] | None = option(
         "Known inputs on which one factor is fitted, each with its relative standard deviation: "
         '"scattering", "scattering_exponent", "gruneisen", "absorption", a chromophore, and '
-        '"energy" for each image, "source_energy" or "wavelength_energy".',
+        '"energy" for each image, "source_energy" or "wavelength_energy". With signals also '
+        '"sound_speed", and a "delay" whose deviation is in µs.',
         None,
     )
     uncertainty: bool = option("Also find 95% intervals.", False)
     noise: float = option(
-        "The relative standard deviation of a pixel, or of a cell of other data.",
+        "The relative standard deviation of a pixel, or of a cell of other data. For signals it is "
+        "relative to the largest sample.",
         0.0,
         rule=_relative,
     )
     noise_floor: float | None = option(
         "Its absolute part, in the data's unit. By default it is estimated from negative, "
         "clipped or rounded pixels, unless the image states its deviation or the method is "
-        "explicit.",
+        "explicit; for signals, from the quiet samples.",
         None,
         rule=not_negative,
     )
@@ -163,8 +168,6 @@ class Options:
             )
         if self.misfit == "robust" and self.method != "nonlinear":
             raise InputError("the robust misfit is for method = 'nonlinear'.")
-        if self.pixel_size is not None and self.basis != "pixels":
-            raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
         if self.method == "explicit":
             used = {name: getattr(self, name) for name in ("bounds", "per_region", "fit_scale")}
             used |= {"known_regions": self.known_regions, "weight": self.weights}

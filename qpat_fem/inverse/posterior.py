@@ -116,6 +116,8 @@ class Posterior:
         """
         unknowns, deviations = self._unknowns, self._unknowns.factors.deviations
         for k in np.flatnonzero(deviations).tolist() if self._support < 1 else ():
+            if unknowns.factors.names[k] in unknowns.factors.of_instrument:
+                continue
             load = unknowns.collect(unknowns.unit_factor(k).flat)
             [response] = self.solve(load[None])
             variance = total(self._comm, load @ response)

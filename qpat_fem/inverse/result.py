@@ -84,6 +84,10 @@ class Reconstruction:
             includes, and with ``uncertainty`` the 95% interval from "low" to "high".
         regions: with ``uncertainty``, the same for each region's mean of each field. The fields
             then include NAME_low and NAME_high.
+        signals: if the data are no images, what was "measured", less any baseline, and what was
+            "fitted", [source][wavelength]; NaN where it did not count. ``data`` is then the
+            pressure of the fit.
+        explained: the share of their squares that the fit explains.
     """
 
     domain: Domain
@@ -104,6 +108,8 @@ class Reconstruction:
     error_parts: dict[str, float] = field(default_factory=dict)
     factors: dict[str, dict[str, float]] = field(default_factory=dict)
     regions: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    signals: dict[str, list[list[Floats]]] = field(default_factory=dict)
+    explained: float | None = None
 
 
 def unit_hint(brightness: float) -> str:

@@ -67,9 +67,8 @@ class SparsePart:
             shared = np.tile(first + self._factors[image], (len(likeness.sites), 1))
             columns.append(np.hstack([numbers[likeness.sites], shared]).ravel())
             rows.append((likeness.data * images + number).repeat(width + shared.shape[1]))
-        per_site = images * instrument.depth
         #: The rows of `data_root`.
-        self.rows = Rows(comm, (basis.rows.ids[:, None] * per_site + np.arange(per_site)).ravel())
+        self.rows = Rows(comm, (basis.rows.ids[:, None] * images + np.arange(images)).ravel())
         shape = len(self.rows), len(everything)
         self._local = petsc.Pattern(comm, shape, np.concatenate(rows), np.concatenate(columns))
 

@@ -37,6 +37,7 @@ class Medium:
         phase_function: in its place, any function of the cosine of the scattering angle. It is
             normalised for you.
         refractive_index: of the whole tissue, relative to the outside.
+        surroundings: the absorption outside, which dims beams on their way: a number or a spectrum.
     """
 
     absorption: Coefficient = 0.0
@@ -49,6 +50,7 @@ class Medium:
     chromophores: Mapping[str, Chromophore] = field(default_factory=dict)
     scattering_spectrum: Spectrum | None = None
     gruneisen_spectrum: Spectrum | None = None
+    surroundings: Spectrum | float = 0.0
 
     def __post_init__(self) -> None:
         if (self.scattering is None) == (self.reduced_scattering is None):

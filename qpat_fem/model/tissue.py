@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,11 +37,15 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Tissue:
-    """``terms`` holds "absorption", "scattering", "gruneisen" and each chromophore."""
+    """``terms`` holds "absorption", "scattering", "gruneisen" and each chromophore.
+
+    ``surroundings`` is the absorption outside at each wavelength.
+    """
 
     terms: Mapping[str, Term]
     phase: Phase
     refractive_index: float
+    surroundings: Floats
 
     def optics(self, replaced: Mapping[str, Floats] | None = None) -> Optics:
         """The coefficients at every wavelength, with the values of some terms replaced."""
@@ -100,4 +105,8 @@ def sample(
     }
     for name, absorber in medium.chromophores.items():
         terms[name] = term(name, "absorption", absorber.concentration, absorber.spectrum)
-    return Tissue(terms, phase, float(medium.refractive_index))
+    outside: Any = medium.surroundings
+    if isinstance(outside, Real):
+        outside = [outside] * len(scattering.spectrum)
+    outside = spectrum_values(outside, wavelengths, domain.length_unit, "surroundings")
+    return Tissue(terms, phase, float(medium.refractive_index), outside)

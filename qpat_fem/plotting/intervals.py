@@ -43,7 +43,7 @@ def width_panel(record: Record, name: str, title: str) -> Panel:
     widths = 100 * _half_widths(record, name, typical=False)
     low, high = np.nanpercentile(widths.clip(0.01, 100 * _UNKNOWN), [0.5, 100])
     label = "points of saturation" if name == SATURATION else "% of the value"
-    norm = LogNorm(min(low, high / 2), high)
+    norm = LogNorm(10 ** np.floor(np.log10(low * 0.999)), 10 ** np.ceil(np.log10(high)))
     return Panel(title, widths, Scale(label, norm, matplotlib.colormaps["magma"]))
 
 

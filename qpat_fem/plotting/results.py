@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qpat_fem.files.output.record import Record
-from qpat_fem.plotting import intervals
+from qpat_fem.plotting import intervals, sound
 from qpat_fem.plotting.geometry import PixelMesh, plane_of
 from qpat_fem.plotting.panels import Panel, Scale, compose
 from qpat_fem.plotting.scenes import Studio
@@ -25,10 +25,15 @@ def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str,
     ``truth`` stands beside the result's fields, and has their form: values on its cells, or images.
     """
     summary, dim = record.summary, record.mesh.points.shape[1]
+    heard = {}
+    if record.series:
+        heard["signals"] = sound.series_figure(record.series, summary["wavelengths"])
     record = drawable(record, {f"true {name}": x for name, x in (truth or {}).items()})
     with closing(Studio(record.mesh, summary["length_unit"])) as studio:
         if summary["kind"] == "simulation":
-            return {name: _images(studio, record, name, dim) for name in ("pressure", "fluence")}
+            return {
+                name: _images(studio, record, name, dim) for name in ("pressure", "fluence")
+            } | heard
         title = "Reconstruction" + ("" if summary["converged"] else " (NOT CONVERGED)")
         title += ": grey where the data say too little" * ("region_numbers" in summary)
         panels = list(_fields(record, compared=bool(truth)))
@@ -43,7 +48,7 @@ def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str,
             drawn["profile"] = intervals.profiles(record, labels)
     if len(summary["misfit"]) > 1:
         drawn["misfit"] = _misfit(summary["misfit"])
-    return drawn
+    return drawn | heard
 
 
 def drawable(record: Record, more: Mapping[str, Any]) -> Record:
@@ -93,6 +98,7 @@ def _images(studio: Studio, record: Record, quantity: str, dim: int) -> Figure:
         label = "pressure (the data's unit)"
     scale = Scale.over(label, [values for _, values in shown], log=True)
     title = "Measured pressure" if quantity == "data" else quantity.capitalize()
+    title = "Fitted pressure" if "explained" in record.summary else title
     title += " at z = 0" * (studio.dim < dim)
     if len(shown) < len(named):
         title += f": the first {len(shown)} of {len(named)} images"

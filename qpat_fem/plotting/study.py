@@ -52,7 +52,7 @@ def study_figure(study: Study, title: str) -> Figure | None:
     measured = [fields[str(i)] for i in range(len(data))]
     label = light_label("data", domain.dim, unit)
     whole = [x.values if isinstance(x, Image) else y for x, y in zip(data, measured, strict=True)]
-    scale = Scale.over(label, whole, log=True) if data else by_region
+    scale = Scale.over(label, whole, log=study.heard is None) if data else by_region
     with ExitStack() as stack:
 
         def studio_of(cells: Any) -> Studio:
@@ -72,7 +72,8 @@ def study_figure(study: Study, title: str) -> Figure | None:
             if is_slice:
                 views.append(View(f"the body and the light of {name}", picture))
             drawn = partial(_overlay, surface.corners, light, data[i] if data else None)
-            caption = f"data of {name}, and the outline" if data else name
+            kind = "data" if study.heard is None else "back-projection"
+            caption = f"{kind} of {name}, and the outline" if data else name
             panels.append(Panel(caption, values, scale, overlay=drawn, picture=picture, studio=own))
         panels += views
         return compose(studio, title, panels, 2 if len(panels) <= 4 else 3)

@@ -24,10 +24,11 @@ from qpat_fem.model.overlap import slab_grid
 
 def check_has_data(case: Case) -> None:
     for number, table in enumerate(case.source, start=1):
-        if table.data is None:
+        if table.data is None and table.signals is None:
             raise InputError(
                 f"source {number}: the key data is missing. Add data = {{ file = ... }} with the "
-                "measured pressure, or pass --data with the folder of a simulation."
+                "measured pressure, or signals with its time series, or pass --data with the "
+                "folder of a simulation."
             )
 
 

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.case.light_keys import SourceTable
+from qpat_fem.files.case.light_keys import HeardSource, SourceTable
+from qpat_fem.files.case.sound_keys import DetectorsTable, ImageTable
 from qpat_fem.files.case.tables import (
     FORMAT,
     HOMES,
@@ -87,6 +88,10 @@ def _concentration(value: Any) -> Any:
     return {"concentration": value} if keys & Values.forms.keys() else value
 
 
+def _constant(value: Any) -> Any:
+    return [value] if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
 class MediumTable(Table):
     """[medium]"""
 
@@ -100,6 +105,7 @@ class MediumTable(Table):
     chromophores: dict[str, Annotated[ChromophoreTable, BeforeValidator(_concentration)]] = {}
     scattering_spectrum: Spectrum | None = None
     gruneisen_spectrum: Spectrum | None = None
+    surroundings: Annotated[Spectrum, BeforeValidator(_constant)] | None = None
 
     @model_validator(mode="after")
     def _absorbs(self) -> Self:
@@ -147,7 +153,7 @@ class OutputTable(Table):
     #: Empty for "data": the pixels of the first data image.
     grid: Annotated[list[Count], BeforeValidator(_grid)] | None = None
     thickness: Positive | None = None
-    formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat")]] = ["npz"]
+    formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat", "ipasc")]] = ["npz"]
 
 
 class Case(Table):
@@ -162,17 +168,37 @@ class Case(Table):
     solver: SolverTable = Field(default_factory=SolverTable)
     reconstruct: ReconstructTable | None = None
     output: OutputTable = Field(default_factory=OutputTable)
+    detectors: DetectorsTable | None = None
+    image: ImageTable = Field(default_factory=ImageTable)
 
     @model_validator(mode="after")
     def _has_pixels(self) -> Self:
         given = self.output.model_fields_set
-        if getattr(self.reconstruct, "basis", None) == "pixels":
+        if getattr(self.reconstruct, "basis", None) == "pixels" or (
+            set(self.output.formats) <= {"npz", "ipasc"} and "ipasc" in self.output.formats
+        ):
             given = given - {"formats"}
         if self.output.grid is None and given:
             raise InputError(
                 f'output: {min(given)} needs pixels to write: add grid = [nx, ny] or grid = "data".'
             )
         return self
+
+
+class ImageCase(Table):
+    """What ``qpat image`` reads of a case file. The body need not be known yet."""
+
+    format: int = FORMAT
+    length_unit: Unit
+    wavelengths: OneOrMore[Positive] | None = None
+    source: OneOrMore[HeardSource]
+    detectors: DetectorsTable | None = None
+    image: ImageTable = Field(default_factory=ImageTable)
+    reconstruct: ReconstructTable | None = None
+    mesh: Any = None
+    medium: Any = None
+    solver: Any = None
+    output: Any = None
 
 
 HOMES |= {
@@ -183,4 +209,5 @@ HOMES |= {
     "under [solver]": SolverTable,
     "under [reconstruct]": ReconstructTable,
     "under [output]": OutputTable,
+    "under [detectors]": DetectorsTable,
 }

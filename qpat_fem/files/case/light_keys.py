@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from qpat_fem.base.errors import InputError
+from qpat_fem.files.case.sound_keys import DetectorsTable, Recorded
 from qpat_fem.files.case.tables import (
     FORMAT,
     Label,
@@ -69,7 +70,7 @@ class LightTable(Table):
 
     @model_validator(mode="after")
     def _fits_type(self) -> Self:
-        given = self.model_fields_set - {"type", "energy", "data", "together"}
+        given = self.model_fields_set - {"type", "energy", "data", "signals", "together"}
         if self.device is not None:
             stray = given - {"device", "rotation"} if self.type in (None, "beam") else {"type"}
             if stray:
@@ -98,6 +99,21 @@ class SourceTable(LightTable):
 
     together: Annotated[list[LightTable], BeforeValidator(listed)] = []
     data: OneOrMore[Measured] | None = None
+    signals: OneOrMore[Recorded] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.data is not None and self.signals is not None:
+            raise InputError("give data or signals, not both.")
+        return self
+
+
+class HeardSource(SourceTable):
+    """The same for ``qpat image``, which needs no light."""
+
+    @model_validator(mode="after")
+    def _fits_type(self) -> Self:
+        return self
 
 
 class DeviceBeam(Table):
@@ -119,3 +135,4 @@ class Device(Table):
     format: int = FORMAT
     length_unit: Unit
     beam: OneOrMore[DeviceBeam]
+    detectors: DetectorsTable | None = None

@@ -11,23 +11,28 @@ import numpy as np
 
 from qpat_fem.base.errors import AccuracyWarning, InputError, about
 from qpat_fem.base.parallel import Comm, collectively
-from qpat_fem.files.case import lights, quantities
+from qpat_fem.files.case import lights, quantities, sound
 from qpat_fem.files.case.data import as_own_images, check_has_data, read_data
 from qpat_fem.files.case.keys import Case, MediumTable, MeshTable, OutputTable
 from qpat_fem.files.case.memory import Budget
 from qpat_fem.files.case.plausibility import doubts
 from qpat_fem.files.case.quantities import Folder
+from qpat_fem.files.case.sound_keys import SignalsTable
 from qpat_fem.files.case.value_keys import SpectrumTable, Values
 from qpat_fem.files.images import SUFFIXES
 from qpat_fem.files.meshes import MeshFile, read_mesh
-from qpat_fem.files.output.record import FIELDS, read_record
+from qpat_fem.files.output.record import FIELDS, SIGNALS, read_record
 from qpat_fem.files.output.stored import pressure_on
 from qpat_fem.files.reading import choose, suffix
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import ENERGIES, EXPONENT
+from qpat_fem.instruments.hearing import heard_pixels
+from qpat_fem.instruments.sensors import PARAMETERS
 from qpat_fem.inverse.bases.choice import unknown_pixels
+from qpat_fem.inverse.series import series_pixels
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import disk_arrays
+from qpat_fem.model.detectors import Detectors
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import bounding_pixels, complete_values
 from qpat_fem.model.image import Image
@@ -51,6 +56,8 @@ class Study:
         memory: the bytes needed and those available, for all ranks together.
         inputs: every file that was read, but for the case file.
         provenance: the case, for the result's summary.
+        detectors: each source's, if the case has any.
+        heard: the pixels on which signals take the pressure, if the data are signals.
     """
 
     experiment: Experiment
@@ -62,6 +69,8 @@ class Study:
     memory: tuple[int, int]
     inputs: list[Path]
     provenance: dict[str, Any]
+    detectors: list[Detectors]
+    heard: Image | None
 
 
 def load_study(
@@ -83,14 +92,26 @@ def load_study(
     with about(path):
         if inverse and case.reconstruct is None:
             raise InputError('add a [reconstruct] table, such as unknowns = ["absorption"].')
-        measured = inverse if needs_data else any(source.data for source in case.source)
+        measured = inverse if needs_data else any(x.data or x.signals for x in case.source)
         if measured and simulated is None:
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
             domain = _domain(case.mesh, case, folder, budget)
-        wavelengths, data = case.wavelengths, []
-        if simulated is not None:
+        wavelengths = case.wavelengths
+        data: list[list[Any]] = []
+        heard = any(source.signals for source in case.source)
+        if simulated is not None and (heard or case.detectors) and (simulated / SIGNALS).exists():
+            file = [SignalsTable(file=str((simulated / SIGNALS).resolve()))]
+            tables = [x.model_copy(update={"signals": file}) for x in case.source]
+            with collectively(comm):
+                data, wavelengths = sound.read_series(
+                    case.model_copy(update={"source": tables}), folder
+                )
+        elif simulated is None and heard and (measured or case.wavelengths is None):
+            with collectively(comm):
+                data, wavelengths = sound.read_series(case, folder)
+        elif simulated is not None:
             with collectively(comm):
                 record = read_record(simulated)
             folder.used.append(simulated / FIELDS)
@@ -109,6 +130,7 @@ def load_study(
         sources = []
         for number, table in enumerate(case.source, start=1):
             with about(f"source {number}"):
+                table = sound.with_pulse_energies(table, data[number - 1] if heard and data else ())
                 parts = (table, *table.together)
                 sources.append(
                     [x for part in parts for x in lights.sources(part, domain, folder, count)]
@@ -124,8 +146,17 @@ def load_study(
         options = {}
         if inverse and case.reconstruct is not None:
             options = _options(case.reconstruct, domain, medium, folder)
-        items = [item for row in data for item in row]
-        own_pixels = on_pixels(options)
+        items, own_pixels = [item for row in data for item in row], on_pixels(options)
+        with about("reconstruct"):
+            pixels = series_pixels(domain, items, options.get("pixel_size"))
+        items, detectors = items if pixels is None else [pixels], []
+        if pixels is not None:
+            detectors = [row[0].detectors for row in data]
+        elif case.detectors is not None and not inverse:
+            with collectively(comm):
+                detectors = [sound.detectors_of(case, x, folder, {}) for x in case.source]
+        if "ipasc" in case.output.formats and not inverse and not detectors:
+            raise InputError('output.formats: "ipasc" needs series to write. Add [detectors].')
         if own_pixels and (items or "pixel_size" in options):
             with about("reconstruct"):
                 like = unknown_pixels(domain, items, options.get("pixel_size"))
@@ -134,12 +165,24 @@ def load_study(
                     domain.cell_count, domain.dim, count, math.prod((stop - first).tolist())
                 )
         with about("output.grid"):
-            grid = _grid(case.output, domain, items, own_pixels)
+            grid = _grid(case.output, domain, items or _heard(case, domain, detectors), own_pixels)
     for doubt in doubts(domain, tissue):
         warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
     memory = budget.needed, budget.available
     provenance = {"case_file": str(path), "case": case.model_dump(exclude_unset=True)}
-    return Study(experiment, medium, tissue, data, options, grid, memory, folder.used, provenance)
+    return Study(
+        experiment,
+        medium,
+        tissue,
+        data,
+        options,
+        grid,
+        memory,
+        folder.used,
+        provenance,
+        detectors,
+        pixels,
+    )
 
 
 def on_pixels(options: Mapping[str, Any]) -> bool:
@@ -213,7 +256,9 @@ def _medium(table: MediumTable, domain: Domain, folder: Folder) -> Medium:
     for key, value in table:
         if value is not None and key in _QUANTITIES:
             fields[key] = quantity(key, value)
-        elif value is not None and key.endswith("_spectrum"):
+        elif key == "surroundings" and value is not None and len(value.values or ()) == 1:
+            fields[key] = value.values[0]
+        elif value is not None and (key.endswith("_spectrum") or key == "surroundings"):
             fields[key] = spectrum(key, value)
     if table.phase_function is not None:
         fields["phase_function"] = quantities.of_cosine(table.phase_function)
@@ -235,7 +280,7 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
         unknowns = options["unknowns"] = [choose("name", x, known) for x in table.unknowns]
     with about("reconstruct.uncertain"):
         if table.uncertain:
-            inputs = [*known, EXPONENT, *ENERGIES]
+            inputs = [*known, EXPONENT, *ENERGIES, *PARAMETERS]
             options["uncertain"] = {
                 choose("input", k, inputs): v for k, v in table.uncertain.items()
             }
@@ -257,6 +302,11 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
         with about("reconstruct.mask"):
             options["mask"] = quantities.coefficient(table.mask, domain, folder)
     return options
+
+
+def _heard(case: Case, domain: Domain, detectors: list[Detectors]) -> list[Image]:
+    size = getattr(case.reconstruct, "pixel_size", None)
+    return [heard_pixels(domain, x, size) for x in detectors[:1]]
 
 
 def _grid(table: OutputTable, domain: Domain, data: list[Any], own_pixels: bool) -> Image | None:

@@ -8,6 +8,7 @@ import numpy as np
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats.containers import datasets
 from qpat_fem.files.formats.raster import Raster
+from qpat_fem.files.formats.series import RawSeries, chosen_frame
 from qpat_fem.files.reading import choose
 
 
@@ -27,11 +28,7 @@ def read_patato(file: Any, key: str | None, index: Mapping[str, int]) -> Raster 
     dataset = found[names[0] if names else choose("reconstruction", prefix, found)]
     if dataset.ndim != 5:
         return None
-    frames, frame = dataset.shape[0], index.get("frame", 0)
-    if (frames > 1 and "frame" not in index) or not -frames <= frame < frames:
-        raise InputError(
-            f"the scan has {frames} frame(s). Choose one, counting from 0: index = {{ frame = 0 }}."
-        )
+    frame = chosen_frame(len(dataset), index.get("frame"))
     values, axes = dataset[frame], ("wavelength", "z", "y", "x")
     stated = dataset.attrs.get("wavelengths", file.get("wavelengths"))
     wavelengths = None if stated is None else np.ravel(stated[()]).astype(float)
@@ -51,3 +48,27 @@ def read_patato(file: Any, key: str | None, index: Mapping[str, int]) -> Raster 
 def _ends(view: Any) -> tuple[float, float]:
     given = np.nan_to_num(np.ravel(0.0 if view is None else view).astype(float))
     return (given[0], given[1]) if len(given) == 2 else (-given[0] / 2, given[0] / 2)
+
+
+def read_patato_series(file: Any, frame: int | None) -> RawSeries | None:
+    """One frame of PATATO's raw data, with the axes (frame, wavelength, detector, sample).
+
+    They are a digitiser's counts, and so have an offset. None for any other file.
+    """
+    if "raw_data" not in file or getattr(file["raw_data"], "ndim", 0) != 4:
+        return None
+    dataset = file["raw_data"]
+    detectors: dict[str, Any] = {}
+    frame, facts = chosen_frame(len(dataset), frame), {**file.attrs, **dataset.attrs}
+    if "GEOMETRY" in file:
+        detectors["positions"] = file["GEOMETRY"][()]
+    for key, name, unit in (("sampling_rate", "fs", 1e6), ("sound_speed", "speedofsound", 1)):
+        if np.isfinite(value := float(facts.get(name, np.nan))):
+            detectors[key] = value / unit
+    if "irf" in file and np.isfinite(response := np.ravel(file["irf"][()])).all():
+        # Its peak lies at the middle. PATATO deconvolves after a shift by half its length.
+        detectors |= {"impulse_response": response, "zero": (len(response) + 1) // 2}
+    powers = (np.ravel(file[x][frame]) for x in ("OverallCorrectionFactor", "POWER") if x in file)
+    energies = next((x.astype(float) for x in powers if (x > 0).all()), None)
+    wavelengths = np.ravel(file["wavelengths"][()]).astype(float) if "wavelengths" in file else None
+    return RawSeries(dataset[frame], detectors, 100.0, wavelengths, energies, baseline=0)

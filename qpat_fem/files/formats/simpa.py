@@ -4,7 +4,7 @@ A file states no field's place. It follows from the settings and the device, by 
 SIMPA 1.0's cropping and reconstruction, and is believed only if it gives the field's shape.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.formats.containers import datasets
 from qpat_fem.files.formats.raster import Raster
+from qpat_fem.files.formats.series import RawSeries
 
 _PRESSURE = "simulations/optical_forward_model_output/initial_pressure"
+_SERIES = "simulations/time_series_data"
 
 #: The number of voxels along x, y and z, and the lowest corner in mm.
 type _Box = tuple[Floats, Floats]
@@ -29,7 +31,9 @@ def read_simpa(file: Any, key: str | None) -> Raster | None:
     if not name.startswith("simulations/") or name not in file:
         return None
     if "time_series_data" in name:
-        raise InputError("these are time series, not an image. Name another field with key.")
+        raise InputError(
+            "these are time series, not an image. Give them as signals, or name another key."
+        )
     item = file[name]
     members = {name.rpartition("/")[2]: item} if hasattr(item, "shape") else dict(item)
     try:
@@ -127,3 +131,42 @@ def _device(file: Any) -> tuple[Floats, Floats] | None:
         return np.hstack([x[()] for path, x in found.items() if path.startswith(owner + name)])
 
     return vector("device_position_mm"), vector("field_of_view_extent_mm").reshape(3, 2)
+
+
+def read_simpa_series(file: Any) -> RawSeries | None:
+    """SIMPA's time series, with its device's elements in the volume. None for any other file."""
+    if _SERIES not in file:
+        return None
+    ordered = sorted(file[_SERIES], key=float)
+    values = np.stack([file[_SERIES][name][()] for name in ordered])
+    found = datasets(file["digital_device"]) if "digital_device" in file else {}
+    detectors: dict[str, Any] = {}
+    if owner := next((x.removesuffix("pitch_mm") for x in found if x.endswith("/pitch_mm")), None):
+
+        def value(name: str) -> Any:
+            parts = [x[()] for path, x in found.items() if f"{path}/".startswith(f"{owner}{name}/")]
+            return np.hstack(parts).astype(float).squeeze() if parts else None
+
+        detectors["positions"] = _elements(value) + value("device_position_mm")
+        detectors["sampling_rate"] = float(value("sampling_frequency_MHz"))
+    if step := _setting(file, "dt_acoustic_sim"):
+        detectors["sampling_rate"] = 1e-6 / step
+    if speed := _setting(file, "reconstruction_model_settings/sos") or _setting(file, "sos"):
+        detectors["sound_speed"] = speed
+    return RawSeries(values, detectors, 0.1, np.array(ordered, float))
+
+
+def _elements(value: Callable[[str], Any]) -> Floats:
+    """The places of a linear, curved or planar array's elements, from the device's position."""
+
+    def centred(name: str) -> Floats:
+        return (np.arange(value(name)) - (value(name) - 1) / 2) * value("pitch_mm")
+
+    if value("number_detector_elements_x") is not None:
+        x, y = np.meshgrid(*(centred(f"number_detector_elements_{axis}") for axis in "xy"))
+        return np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
+    along = centred("number_detector_elements")
+    if (radius := value("radius_mm")) is None:
+        return np.outer(along, [1, 0, 0])
+    angles = along / radius - value("angular_origin_offset")
+    return radius * np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])

@@ -25,6 +25,7 @@ FIGURES = (
     "demo",
     "uncertainty",
     "profile",
+    "signals",
 )
 _STAGE = ".writing"
 _FIXED_NAMES = (SUMMARY, FIELDS, "images.npz", "images.mat", *(f"{x}.png" for x in FIGURES))

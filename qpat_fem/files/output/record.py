@@ -25,6 +25,7 @@ SUMMARY = "summary.json"
 FIELDS = "fields.vtu"
 PIXELS = "pixels.npz"
 REGIONS = "regions.csv"
+SIGNALS = "signals.npz"
 _CORNERS = "_corners"
 _RESTORE = "Restore the folder, or run the case again."
 
@@ -32,7 +33,7 @@ _RESTORE = "Restore the folder, or run the case again."
 class _Summary(BaseModel, strict=True):
     """The entries of a summary on which reading and drawing rely."""
 
-    kind: Literal["simulation", "reconstruction"]
+    kind: Literal["simulation", "reconstruction", "image"]
     length_unit: str
     sources: PositiveInt
     wavelengths: list[float] | None
@@ -55,12 +56,14 @@ class Record:
     """``fields`` have shape (cells,), or (cells, nodes) where they are linear in each cell.
 
     A result that was found pixel by pixel has the same fields as ``pixels``, too.
+    ``series`` are its time series by name, each (sources, wavelengths, detectors, samples).
     """
 
     summary: dict[str, Any]
     mesh: MeshArrays
     fields: dict[str, Floats]
     pixels: dict[str, PixelField] = field(default_factory=dict)
+    series: dict[str, Floats] = field(default_factory=dict)
 
     def images(self, quantity: str) -> list[list[Floats]]:
         """The "fluence", "pressure" or "data" of each source at each wavelength."""
@@ -157,12 +160,21 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def read_record(folder: Path) -> Record:
     """All of a result folder but its images, on the calling rank."""
-    summary = read_summary(folder)
+    summary, series = read_summary(folder), {}
+    if summary["kind"] == "image":
+        raise InputError(
+            f"{folder}: this is a folder of qpat image. Read its images.npz as an image."
+        )
+    if SIGNALS in summary.get("files", ()):
+        with reading(folder / SIGNALS, "a result"), np.load(folder / SIGNALS) as file:
+            series = {
+                name: file[name] for name in ("signals", "measured", "fitted") if name in file
+            }
     pixels = _read_pixels(folder / PIXELS) if PIXELS in summary.get("files", ()) else {}
     numbers = summary.get("region_numbers", summary["regions"])
     with reading(folder / FIELDS, "a result"):
         mesh, fields = _read_fields(folder / FIELDS, summary.get("units", {}))
-        record = Record(summary, replace(mesh, region_names=numbers), fields, pixels)
+        record = Record(summary, replace(mesh, region_names=numbers), fields, pixels, series)
         simulated = summary["kind"] == "simulation"
         needed = [] if simulated else list(summary["units"])
         if summary["sources"] > len(fields):

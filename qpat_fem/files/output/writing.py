@@ -22,8 +22,10 @@ from qpat_fem.files.output.folder import claim, staged
 from qpat_fem.files.output.names import file_stems, matlab_names
 from qpat_fem.files.output.record import Record, image_name
 from qpat_fem.files.reading import PathLike, choose
+from qpat_fem.files.signals import write_arrays, write_signals
 from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.result import Reconstruction
+from qpat_fem.model.detectors import Signals
 from qpat_fem.model.fields import bounding_pixels, cell_values, nodal_values, to_image
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.overlap import slab_grid
@@ -68,9 +70,17 @@ def write_result(
 
 
 def write_claimed(
-    result: Result, folder: Path, grid: Pixels, formats: list[str], extra: Mapping[str, Any]
+    result: Result,
+    folder: Path,
+    grid: Pixels,
+    formats: list[str],
+    extra: Mapping[str, Any],
+    signals: Sequence[Sequence[Signals]] = (),
 ) -> Record | None:
-    """Write into a folder that is claimed. Returns the record on the first rank."""
+    """Write into a folder that is claimed. Returns the record on the first rank.
+
+    ``signals`` are a simulation's, [source][wavelength].
+    """
     domain, whole = result.domain, gather(result)
     grid = _own_pixels(result) if grid is None else grid
     images, like = _images(result, grid) if grid is not None else ({}, None)
@@ -83,8 +93,16 @@ def write_claimed(
                     record.write_pixels(stage / record.PIXELS, whole.pixels)
                 if "region_numbers" in whole.summary:
                     record.write_regions(stage / record.REGIONS, whole.summary)
+                if signals:
+                    write_arrays(stage / record.SIGNALS, signals, domain.length_unit)
+                    whole.series["signals"] = np.array([[x.values for x in row] for row in signals])
+                elif whole.series:
+                    np.savez(stage / record.SIGNALS, **whole.series)  # type: ignore[arg-type]
+                for number, row in enumerate(signals if "ipasc" in formats else (), start=1):
+                    name = f"signals_source{number}.hdf5"
+                    write_signals(stage / name, row, length_unit=domain.length_unit)
                 if like is not None:
-                    _write_images(stage, images, like, whole.summary, formats)
+                    write_images(stage, images, like, whole.summary, formats)
                 whole.summary.update(extra, files=sorted(file.name for file in stage.iterdir()))
                 record.write_summary(stage / record.SUMMARY, whole.summary)
         except OSError as error:
@@ -115,6 +133,7 @@ def gather(result: Result) -> Record | None:
             "undetermined": result.undetermined,
             "units": {name: unit_of(name, domain.length_unit) for name in result.fields},
         } | ({"energy": result.energy} if result.energy else {})
+        details |= {} if result.explained is None else {"explained": result.explained}
     for quantity, stack in stacks.items():
         for source, row in enumerate(stack):
             named |= {image_name(quantity, source, at): x for at, x in enumerate(row)}
@@ -145,7 +164,18 @@ def gather(result: Result) -> Record | None:
         "versions": _versions(),
     }
     pixels = {name: x for name, x in named.items() if isinstance(x, PixelField)}
-    return Record(summary, mesh, {name: np.asarray(x) for name, x in fields.items()}, pixels)
+    series = {name: _stacked(rows) for name, rows in getattr(result, "signals", {}).items()}
+    return Record(
+        summary, mesh, {name: np.asarray(x) for name, x in fields.items()}, pixels, series
+    )
+
+
+def _stacked(rows: list[list[Floats]]) -> Floats:
+    """Data as (sources, wavelengths, detectors, samples), filled up with NaN."""
+    parts = [x.reshape(-1, x.shape[-1]) for row in rows for x in row]
+    shape = np.max([x.shape for x in parts], axis=0)
+    filled = [np.pad(x, [(0, n) for n in shape - x.shape], constant_values=np.nan) for x in parts]
+    return np.reshape(filled, (len(rows), -1, *shape)).astype(np.float32)
 
 
 def unit_of(name: str, length_unit: str) -> str:
@@ -190,13 +220,14 @@ def _images(result: Result, grid: Image | Sequence[int]) -> tuple[dict[str, Floa
     return {name: pixels(function) for name, function in result.fields.items()}, like
 
 
-def _write_images(
+def write_images(
     folder: Path,
-    images: dict[str, Floats],
+    images: dict[str, Any],
     like: Image,
     summary: Mapping[str, Any],
     formats: list[str],
 ) -> None:
+    """Write images.npz, and the same in further formats."""
     unit = summary["length_unit"]
     contents: dict[str, Any] = {
         **images,

@@ -35,6 +35,7 @@ class Arrival:
         bundles: each ray's.
         faces: of the WholeSurface, where each ray enters.
         points, directions: (rays, dim).
+        paths: how far each has come through the surroundings.
         missed, reflected: the energy that passes the tissue by, and that its surface turns away.
     """
 
@@ -43,6 +44,7 @@ class Arrival:
     points: Floats
     directions: Floats
     energies: Floats
+    paths: Floats
     missed: float
     reflected: float
 
@@ -98,7 +100,9 @@ class Approach:
         directions, entering = fresnel.refract(directions[hit], surface.normals[faces], self._index)
         missed, reflected = float(shares[~hit].sum()), float(shares[hit] @ (1 - entering))
         energies = shares[hit] * entering
-        arrival = Arrival(rows[hit], faces, points, directions, energies, missed, reflected)
+        arrival = Arrival(
+            rows[hit], faces, points, directions, energies, distances[hit], missed, reflected
+        )
         self._latest = bundles, arrival
         return arrival
 

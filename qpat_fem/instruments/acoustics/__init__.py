@@ -1,0 +1,1 @@
+"""Sound in a uniform medium, from the pixels to the detectors."""

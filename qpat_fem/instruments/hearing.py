@@ -1,0 +1,171 @@
+"""The pixels from which detectors hear a body, and their series for a known pressure."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+from scipy import ndimage
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import InputError
+from qpat_fem.base.parallel import one_thread, total
+from qpat_fem.instruments.acoustics.waves import Waves
+from qpat_fem.instruments.sensors import check_timing, share_of, with_margins
+from qpat_fem.model.detectors import Detectors, Signals
+from qpat_fem.model.domain import Domain
+from qpat_fem.model.fields import Coefficient, cell_values, lives_on, nodal_values
+from qpat_fem.model.image import Image
+from qpat_fem.model.overlap import overlap, slab_grid
+
+#: In the distances that sound travels per sample: the pixels of a fit, and of a simulation.
+FITTED_PIXEL, _SIMULATED_PIXEL = 5, 2
+# Default pixels are made larger if there would be more than this many, by dimension.
+_MOST_PIXELS = {2: 400_000, 3: 2_000_000}
+# The width that a curved array sees well, over its radius.
+_VIEW = 0.8
+
+
+def heard_pixels(
+    body: Domain, detectors: Detectors, pixel_size: float | None, samples: float = FITTED_PIXEL
+) -> Image:
+    """An image of zeros over the body: a slab's pixels, or voxels.
+
+    Pixels have their corners at multiples of their size, by default sound's way in ``samples``.
+    """
+    planar = body.dim == 2 or body.section is not None or detectors.waves == "cylindrical"
+    dim = 2 if planar or detectors.thickness is not None else 3
+    low, high = body.low[:dim], body.high[:dim]
+    if pixel_size is None:
+        step = detectors.speed(body.length_unit) / detectors.sampling_rate
+        least = (np.prod(high - low) / _MOST_PIXELS[dim]) ** (1 / dim)
+        pixel_size = float(f"{max(samples * step, least):.1g}")
+    first, stop = np.floor(low / pixel_size + 1e-6), np.ceil(high / pixel_size - 1e-6)
+    thickness = detectors.thickness if dim < body.dim else None
+    return Image(
+        np.zeros((stop - first).astype(int)), pixel_size, first * pixel_size, thickness=thickness
+    )
+
+
+def field_of_view(
+    signals: Signals,
+    length_unit: str,
+    pixel_size: float | None,
+    size: Sequence[float] | None,
+    origin: Sequence[float] | None,
+) -> Image:
+    """An image of zeros on what an array sees, unless its ``size`` and ``origin`` are given.
+
+    A curved array looks at the centre of its circle or sphere. A straight or flat one looks as deep
+    as it is wide, towards the positive side of the axis that is nearest to its normal.
+    """
+    detectors = signals.detectors
+    step = detectors.speed(length_unit) / detectors.sampling_rate
+    flat = detectors.waves == "cylindrical" or detectors.thickness is not None
+    spatial = np.linalg.matrix_rank(detectors.positions - detectors.positions[0], tol=step) > 1
+    planar = (
+        np.ptp(detectors.positions[:, 2]) < step
+        and not np.abs(detectors.positions[:, 2]).max() > step
+    )
+    dim = (
+        len(size)
+        if size
+        else 2
+        if flat or (planar and (not spatial or _is_curve(detectors)))
+        else 3
+    )
+    points = detectors.positions[:, :dim]
+    middle, width = points.mean(axis=0), float(np.ptp(points, axis=0).max())
+    _, spreads, directions = np.linalg.svd(points - middle, full_matrices=False)
+    if len(spreads) == dim and spreads[-1] > 0.02 * spreads[0]:
+        centred = points - middle
+        middle = middle + np.linalg.lstsq(2 * centred, (centred**2).sum(axis=1))[0]
+        width = _VIEW * float(np.linalg.norm(points - middle, axis=1).mean())
+    else:
+        normal = directions[-1] * np.sign(directions[-1][np.abs(directions[-1]).argmax()])
+        middle = middle + normal * width / 2
+    extent = np.full(dim, width) if size is None else np.array(size)
+    if not extent.min() > 0 or (origin is not None and len(origin) != dim):
+        raise InputError(f"give the size and the origin of the image, with {dim} numbers each.")
+    least = (extent.prod() / _MOST_PIXELS[dim]) ** (1 / dim)
+    pixel = pixel_size or float(f"{max(FITTED_PIXEL * step, least):.1g}")
+    counts = np.ceil(extent / pixel - 1e-6).astype(int)
+    corner = np.round(middle / pixel - counts / 2) * pixel if origin is None else origin
+    return Image(np.broadcast_to(np.uint8(0), counts), pixel, corner)
+
+
+def _is_curve(detectors: Detectors) -> bool:
+    """Whether detectors in a plane lie on one circle, and not all over it."""
+    points = detectors.positions[:, :2] - detectors.positions[:, :2].mean(axis=0)
+    squares = (points**2).sum(axis=1)
+    radii = np.linalg.norm(points - np.linalg.lstsq(2 * points, squares)[0], axis=1)
+    return bool(radii.std() < 0.1 * radii.mean())
+
+
+def as_slab(like: Image, detectors: Detectors) -> Image:
+    """2D pixels with the thickness that the detectors state, if they do."""
+    if like.values.ndim == 3 and detectors.waves == "cylindrical":
+        raise InputError("cylindrical waves start from a 2D image, but this one is 3D.")
+    if like.values.ndim == 3 or detectors.thickness is None:
+        return like
+    return Image(like.values, **like.place(thickness=detectors.thickness))
+
+
+def check_positions(detectors: Detectors, like: Image, covered: Floats, length_unit: str) -> None:
+    """Refuse an array that lies deep in the body, as one in too large a unit does."""
+    inside = ndimage.minimum_filter(covered.reshape(like.values.shape) > 0, 5, mode="constant")
+    dim = inside.ndim
+    places = np.floor(like.grid.indices(detectors.positions[:, :dim])).astype(int)
+    within = ((places >= 0) & (places < inside.shape)).all(axis=1)
+    within[within] = inside[tuple(places[within].T)]
+    within &= (np.abs(detectors.positions[:, dim:]) <= like.slab).all(axis=1) if dim == 2 else True
+    extent, (low, high) = np.ptp(detectors.positions, axis=0).max(), like.grid.bounds()
+    if len(detectors) > 7 and (within.mean() > 0.5 or extent < 0.01 * (high - low).max()):
+        raise InputError(
+            f"the detectors span only {extent:.4g} {length_unit}, or lie inside the body. Give "
+            f"their positions in {length_unit}, in the mesh's coordinates."
+        )
+
+
+def record(
+    domain: Domain, pressure: Coefficient, detectors: Detectors, *, pixel_size: float | None = None
+) -> Signals:
+    """The time series that an initial pressure gives, on every rank.
+
+    Args:
+        domain: the body.
+        pressure: an Image, which is heard as it is, or any other field on the body.
+        detectors: the array.
+        pixel_size: over which such another field is averaged; by default two samples' travel.
+    """
+    if isinstance(pressure, Image):
+        image = pressure
+    else:
+        like = heard_pixels(domain, detectors, pixel_size, _SIMULATED_PIXEL)
+        grid = slab_grid(domain, like)
+        if isinstance(pressure, dolfinx.fem.Function) and lives_on(domain, pressure):
+            nodal = nodal_values(domain, pressure)
+        else:
+            nodal = cell_values(domain, pressure, "the pressure")[:, None]
+        parts = overlap(domain, grid)
+        amounts = (parts.integrals * np.nan_to_num(nodal[parts.cells])).sum(axis=1)
+        sums = [np.bincount(parts.pixels, x, like.values.size) for x in (amounts, parts.volumes)]
+        amounts, covered = total(domain.comm, np.array(sums, float))
+        check_positions(detectors, like, covered, domain.length_unit)
+        image = like.with_values(amounts.reshape(like.values.shape) / grid.volume)
+    values, comm = np.nan_to_num(image.values).ravel(), domain.world
+    heard = np.flatnonzero(values) if values.any() else np.arange(len(values))
+    own = share_of(comm, len(detectors))
+    with one_thread():
+        waves = Waves(detectors, as_slab(image, detectors), heard, own, domain.length_unit)
+        count = detectors.samples or max(int(with_margins(detectors, waves.arrivals).max()) + 1, 1)
+        check_timing(detectors, waves, count, domain.length_unit)
+        if count * len(detectors) > 2e9 / 8:
+            raise InputError(
+                f"the sound takes {count:,} samples to pass. Check that the positions are in "
+                f"{domain.length_unit}, or give the number of samples."
+            )
+        series = waves.shells(values[heard]) @ waves.filter(np.arange(count))
+    return Signals(np.vstack(comm.allgather(series)), replace(detectors, samples=count))

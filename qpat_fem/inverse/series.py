@@ -1,0 +1,118 @@
+"""Time series and a user's own data as a Measurement, and a first guess from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import InputError
+from qpat_fem.base.parallel import largest, total
+from qpat_fem.forward.factors import Factors
+from qpat_fem.instruments.hearing import heard_pixels
+from qpat_fem.instruments.scanner import Scanner
+from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.fits import Fit
+from qpat_fem.inverse.measurement import Measurement
+from qpat_fem.inverse.noise import MODEL_ERROR
+from qpat_fem.model.detectors import OperatorData, Signals
+from qpat_fem.model.domain import Domain
+from qpat_fem.model.image import Image
+
+# Conjugate gradient steps for the first guess, which needs the bright objects and no more.
+_STEPS = 10
+# It takes those whose pressure stands out from the start's by this many times the noise.
+_STANDING_OUT = 3
+
+
+def series_pixels(body: Domain, data: Sequence[Any], pixel_size: float | None) -> Image | None:
+    """The pixels on which the data take the pressure; None if the data are images or fields."""
+    linear = [x for x in data if isinstance(x, Signals | OperatorData)]
+    if not linear:
+        return None
+    if len(linear) < len(data):
+        raise InputError("give all sources signals, or all images, but not some of each.")
+    own = [x.pixels for x in linear if isinstance(x, OperatorData)]
+    pixels = own or [heard_pixels(body, x.detectors, pixel_size) for x in data]
+    if any((x.grid, x.thickness) != (pixels[0].grid, pixels[0].thickness) for x in pixels):
+        raise InputError(
+            "all data must take the pressure on the same pixels. Give the detectors one thickness "
+            "and one kind of waves, and set pixel_size."
+        )
+    return Image(np.zeros(pixels[0].values.shape), **pixels[0].place())
+
+
+class Series(Measurement):
+    """Data with a sign, whose noise is the same throughout each pulse.
+
+    ``noise`` is relative to a pulse's largest sample. Without it and without a ``floor``, the data
+    tell their noise themselves.
+    """
+
+    additive = True
+    instrument: Scanner
+
+    def __init__(
+        self,
+        basis: Basis,
+        factors: Factors,
+        like: Image,
+        data: Sequence[Sequence[Signals | OperatorData]],
+        noise: float,
+        floor: float | None,
+    ) -> None:
+        self.comm, self.sharpness = basis.rows.comm, 1.0
+        self.instrument = scanner = Scanner(basis, factors, like, data, basis.body.length_unit)
+        self.values = scanner.padded({i: x.values for i, x in scanner.sensors.items()})
+        self.measured = (
+            scanner.padded({i: 1.0 * x.measured for i, x in scanner.sensors.items()}) > 0
+        )
+        self.counts = self.volumes = np.broadcast_to(1.0, self.values.shape)
+        deviations = np.zeros((*self.values.shape[:2], 1))
+        for image, sensor in scanner.sensors.items():
+            if not (peak := largest(self.comm, np.abs(sensor.values))) > 0:
+                raise InputError(f"the data of source {image[0] + 1} are zero throughout.")
+            absolute = sensor.floor * (noise == 0) if floor is None else floor
+            deviations[image] = np.linalg.norm([absolute, noise * peak, MODEL_ERROR * peak])
+        self.deviations = np.broadcast_to(deviations, self.values.shape)
+        # Eight sites to a period: unlike an image, sound may carry nothing of the widest waves.
+        self.detail = max(round(basis.size / basis.width / 8), 3)
+
+    def brightness(self, prediction: Floats) -> float:
+        sums = [
+            np.vdot(*x) for x in ((self.values, prediction), [prediction] * 2, [self.values] * 2)
+        ]
+        both, model, data = total(self.comm, sums) + 1e-300
+        # Where the start resembles the data too little for a regression, their sizes are compared.
+        return float(both / model if both > 0.1 * np.sqrt(model * data) else np.sqrt(data / model))
+
+
+def bright_objects(fit: Fit) -> Floats:
+    """For each site, the logarithm of the factor by which the data raise the start's pressure.
+
+    The data are linear in the pressure and not in its logarithm, so a Newton step in x would
+    overshoot a vessel by far, and the line search would then hold back all else.
+    """
+    jacobian, comm = fit.jacobian, fit.unknowns.comm
+    pressure, still = jacobian.pressure.value, fit.unknowns.point(0.0, 0.0).factors
+    weights = fit.noise.weights(jacobian.value)
+    known = jacobian.chain.instrument.information(pressure.values, jacobian.value.values, weights)
+
+    def pull(residual: Any) -> Floats:
+        [load] = fit.residual.transpose(residual)
+        return (jacobian.data.transpose(load)[0].values * pressure.values).sum(axis=(0, 1, 3))
+
+    def normal(ratios: Floats) -> Floats:
+        change = pressure.space.vector(pressure.values * ratios[:, None])
+        return pull(fit.residual.derivative(jacobian.data.derivative(change, still))) + ratios
+
+    ratios, rest = np.zeros(len(known)), -pull(fit.residual.value)
+    direction, before = np.zeros(len(known)), np.inf
+    for _ in range(_STEPS):
+        if not (size := total(comm, rest @ (rest / (known + 1)))) > 0:
+            break
+        direction = rest / (known + 1) + size / before * direction
+        image = normal(direction)
+        length, before = size / total(comm, direction @ image), size
+        ratios, rest = ratios + length * direction, rest - length * image
+    return np.log1p((ratios - _STANDING_OUT / np.sqrt(known + 1)).clip(min=0))
