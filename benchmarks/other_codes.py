@@ -37,15 +37,22 @@ def jwave() -> tuple[np.ndarray, float]:
 
     domain, step = Domain((GRID, GRID), (PIXEL * 1e-3,) * 2), 1e-6 / RATE
     places = np.floor(ring() / PIXEL).astype(int) + GRID // 2
-    medium, times = Medium(domain, sound_speed=SPEED, pml_size=20), TimeAxis(step, (SAMPLES - 1.5) * step)
-    start = FourierSeries(jax.numpy.asarray(np.pad(blobs(), (GRID - PIXELS) // 2))[..., None], domain)
+    medium, times = (
+        Medium(domain, sound_speed=SPEED, pml_size=20),
+        TimeAxis(step, (SAMPLES - 1.5) * step),
+    )
+    start = FourierSeries(
+        jax.numpy.asarray(np.pad(blobs(), (GRID - PIXELS) // 2))[..., None], domain
+    )
 
     def run(pressure: FourierSeries) -> jax.Array:
         from jwave.acoustics.time_varying import TimeWavePropagationSettings
 
         sensors = Sensors(positions=tuple(places.T))
         settings = TimeWavePropagationSettings(smooth_initial=False)
-        return simulate_wave_propagation(medium, times, p0=pressure, sensors=sensors, settings=settings)
+        return simulate_wave_propagation(
+            medium, times, p0=pressure, sensors=sensors, settings=settings
+        )
 
     compiled, begun = jax.jit(run).lower(start).compile(), time.perf_counter()
     series = np.asarray(compiled(start))[..., 0].T
@@ -60,7 +67,7 @@ def patato(scan: str) -> tuple[np.ndarray, float]:
     with h5py.File(scan) as file:
         raw, facts = file["raw_data"][0, 0].astype(float), dict(file["raw_data"].attrs)
         model = {"geometry": file["GEOMETRY"][()], "irf_model": file["irf"][()], "nt": raw.shape[1]}
-    model |= {"fs": float(facts["fs"]), "c": float(facts["speedofsound"]), "gpu": False}
+    model |= {"fs": float(facts["fs"]), "c": float(facts["speedofsound"])}
     begun, view = time.perf_counter(), (PIXELS - 1) * PIXEL * 1e-3
     method = ModelBasedReconstruction((PIXELS, PIXELS, 1), (view, view, 0), kwargs_model=model)
     image = method._model((raw - raw.mean(axis=1, keepdims=True)).ravel())

@@ -232,19 +232,27 @@ def sound(folder: Path) -> Rows:
     script, out = Path(__file__).with_name("other_codes.py"), folder / "other.npy"
 
     def other(*arguments: object) -> list[float] | None:
-        done = subprocess.run([python, script, out, *map(str, arguments)], capture_output=True, text=True)
+        done = subprocess.run(
+            [python, script, out, *map(str, arguments)], capture_output=True, text=True
+        )
         return None if done.returncode else [float(x) for x in done.stdout.splitlines()[-1].split()]
 
     if (theirs := other("jwave")) is None:
         yield "j-Wave", "not run: install jwave, or name a Python that has it in QPAT_BENCH_PYTHON"
     else:
         difference = measure("sound.against", other=str(out))["difference"]
-        yield "j-Wave", f"{theirs[0]:.1f} s: **{theirs[0] / ours:.0f} times**; they differ by {difference:.1%}"
+        yield (
+            "j-Wave",
+            f"{theirs[0]:.1f} s: **{theirs[0] / ours:.0f} times**; they differ by {difference:.1%}",
+        )
     if not (scan := os.environ.get("QPAT_BENCH_SCAN")):
         yield "qpat image against PATATO", "not run: name a PATATO file in QPAT_BENCH_SCAN"
         return
     own = measure("sound.image", CORES, scan=scan)
-    yield "the initial pressure", "{seconds:.1f} s, {memory:.0f} MB, residual {residual:.3f}".format(**own)
+    yield (
+        "the initial pressure",
+        "{seconds:.1f} s, {memory:.0f} MB, residual {residual:.3f}".format(**own),
+    )
     if (theirs := other("patato", scan)) is not None:
         yield (
             "PATATO's model-based method",

@@ -10,7 +10,9 @@ import qpat_fem as qp
 
 
 def _series() -> np.ndarray:
-    array = qp.Detectors(ring(), sampling_rate=RATE, sound_speed=SPEED, samples=SAMPLES, waves="cylindrical")
+    array = qp.Detectors(
+        ring(), sampling_rate=RATE, sound_speed=SPEED, samples=SAMPLES, waves="cylindrical"
+    )
     image = qp.Image(blobs(), PIXEL, -PIXELS * PIXEL / 2)
     return qp.record(qp.Domain.box([1, 1], [2, 2], length_unit="mm"), image, array).values
 

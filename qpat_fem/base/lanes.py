@@ -1,8 +1,9 @@
-"""Short vectors for Numba kernels, with one lane per source or per direction.
+"""Short vectors for Numba kernels, with one lane per source or per cell.
 
 A sweep reads and writes one array, which keeps LLVM from vectorising it unasked. Here the vector
 instructions are explicit. Their width is the length of a tuple argument, so it is known when a
-kernel is compiled; `sized` makes such a tuple.
+kernel is compiled; `sized` makes such a tuple. Lanes have the precision of the array that they come
+from, and LLVM turns them into the widest instructions that the processor has.
 """
 
 import operator
@@ -26,17 +27,18 @@ def sized(count: int) -> Size:
 
 
 class Lanes(types.Type):
-    """``width`` doubles that add, subtract and scale together."""
+    """``width`` numbers that add, subtract and scale together."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Lanes({width})")
+    def __init__(self, width: int, dtype: Any = types.float64) -> None:
+        self.width, self.dtype = width, dtype
+        super().__init__(f"Lanes({width}, {dtype})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.width))
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
 @overload(len)
@@ -51,7 +53,8 @@ def _count_lanes(value: Any) -> Any:
     return count
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def address_of(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """Within an intrinsic: the pointer to an entry of a contiguous array."""
     if kind.layout != "C":
         raise TypeError("lanes need a C-contiguous array")
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
@@ -62,20 +65,21 @@ def load_at(_: Any, array: Any, offset: Any, width: Any) -> Any:
     """``len(width)`` entries of a contiguous array, counted as if the array were flat."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2])
+        address = address_of(context, builder, array, *arguments[:2])
         vector = context.get_value_type(signature.return_type)
-        return builder.load(builder.bitcast(address, vector.as_pointer()), align=8)
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
-    return Lanes(len(width))(array, types.intp, width), build
+    return Lanes(len(width), array.dtype)(array, types.intp, width), build
 
 
 @intrinsic
 def store_at(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write lanes where `load_at` reads them, or a number where `item` does."""
+    """Write lanes where `load_at` reads them, in the array's precision."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, lanes = _address(context, builder, array, *arguments[:2]), arguments[2]
-        builder.store(lanes, builder.bitcast(address, lanes.type.as_pointer()), align=8)
+        address = address_of(context, builder, array, *arguments[:2])
+        lanes = _converted(context, builder, arguments[2], value, Lanes(value.width, array.dtype))
+        builder.store(lanes, builder.bitcast(address, lanes.type.as_pointer()), align=4)
 
     return types.none(array, types.intp, value), build
 
@@ -97,7 +101,7 @@ def item(_: Any, array: Any, offset: Any) -> Any:
     """A contiguous array's entry, counted as if the array were flat, with no look at its shape."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments))
+        return builder.load(address_of(context, builder, array, *arguments))
 
     return array.dtype(array, types.intp), build
 
@@ -107,7 +111,9 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of an `item`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
+        address = builder.bitcast(
+            address_of(context, builder, array, *arguments), cgutils.voidptr_t
+        )
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -127,29 +133,13 @@ def zero(_: Any, width: Any) -> Any:
 
 
 @intrinsic
-def pair(_: Any, first: Any, second: Any) -> Any:
-    """Two numbers as lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _fill(builder, context.get_value_type(signature.return_type), arguments)
-
-    return Lanes(2)(types.float64, types.float64), build
-
-
-@intrinsic
 def quartet(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """Four numbers as lanes."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _fill(builder, context.get_value_type(signature.return_type), arguments)
+        return filled(builder, context.get_value_type(signature.return_type), arguments)
 
     return Lanes(4)(*[types.float64] * 4), build
-
-
-@intrinsic
-def lane(_: Any, value: Any, index: Any) -> Any:
-    """One lane as a number."""
-    return types.float64(value, types.intp), lambda _, builder, __, x: builder.extract_element(*x)
 
 
 @intrinsic
@@ -174,23 +164,35 @@ def registers(_: Any, example: Any) -> Any:
     return types.CPointer(example)(example), build
 
 
-def _fill(builder: Any, vector: Any, numbers: Any) -> Any:
-    filled = vector(None)
+def filled(builder: Any, vector: Any, numbers: Any) -> Any:
+    """Within an intrinsic: a vector of these numbers."""
+    lanes = vector(None)
     for index, number in enumerate(numbers):
-        filled = builder.insert_element(filled, number, ir.IntType(32)(index))
-    return filled
+        lanes = builder.insert_element(lanes, number, ir.IntType(32)(index))
+    return lanes
+
+
+def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+    vector = context.get_value_type(wanted)
+    if not isinstance(kind, Lanes):
+        number = context.cast(builder, value, kind, wanted.dtype)
+        return filled(builder, vector, [number] * wanted.width)
+    if kind == wanted:
+        return value
+    return (builder.fpext if wanted.dtype == types.float64 else builder.fptrunc)(value, vector)
 
 
 def _define(symbols: tuple[Any, ...], instruction: str) -> None:
     @intrinsic
     def combine(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first, second = arguments
-            if not isinstance(left, Lanes):
-                first = _fill(builder, second.type, [first] * right.width)
-            return getattr(builder, instruction)(first, second, flags=_FLAGS)
+        result = left if isinstance(left, Lanes) and left.dtype == types.float64 else right
 
-        return right(left if isinstance(left, Lanes) else types.float64, right), build
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(arguments, (left, right), strict=True)
+            operands = (_converted(context, builder, x, kind, result) for x, kind in pairs)
+            return getattr(builder, instruction)(*operands, flags=_FLAGS)
+
+        return result(left, right), build
 
     def choose(left: Any, right: Any) -> Any:
         def apply(left: Any, right: Any) -> Any:
@@ -202,7 +204,7 @@ def _define(symbols: tuple[Any, ...], instruction: str) -> None:
         overload(symbol, jit_options={"forceinline": True})(choose)
 
 
-# A plain number may stand on the left.
+# A plain number may stand on the left, and takes the lanes' precision. Mixed lanes give doubles.
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul,), "fmul")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qpat_fem.transport import krylov
+from qpat_fem.transport import mixed_precision
 from qpat_fem.transport.dg import equations, solver
 from qpat_fem.transport.ordinates import ordinates as ordinate_rule
 
@@ -41,7 +41,7 @@ def memory_needed(
     batch = np.clip(solver.VECTOR_BYTES // vector, 1, min(own, solver.WIDEST_BATCH))
     radiance = min(len(rule) * batch * field, max(equations.BLOCK_BYTES, 2 * batch * field))
     needed = _LIBRARIES + local * (_MESH[dim] + _DIFFUSION[dim] + 5 * len(rule) + own * _RAYS[dim])
-    needed += (krylov.SHORT_BASIS + 10) * batch * vector + 2 * radiance + 5 * images * field
+    needed += (mixed_precision.BASIS / 2 + 6) * batch * vector + 2 * radiance + 5 * images * field
     if inverse:
         needed += 2 * own * vector + 10 * images * field + 3 * local * _MESH[dim]
     needed += pixels * groups / ranks * (_PIXEL + images * _PIXEL_AND_IMAGE)

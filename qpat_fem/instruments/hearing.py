@@ -21,7 +21,7 @@ from qpat_fem.model.image import Image
 from qpat_fem.model.overlap import overlap, slab_grid
 
 #: In the distances that sound travels per sample: the pixels of a fit, and of a simulation.
-FITTED_PIXEL, _SIMULATED_PIXEL = 5, 2
+FITTED_PIXEL, _SIMULATED_PIXEL = 5, 1.5
 # Default pixels are made larger if there would be more than this many, by dimension.
 _MOST_PIXELS = {2: 400_000, 3: 2_000_000}
 # The width that a curved array sees well, over its radius.
@@ -115,14 +115,15 @@ def as_slab(like: Image, detectors: Detectors) -> Image:
 
 def check_positions(detectors: Detectors, like: Image, covered: Floats, length_unit: str) -> None:
     """Refuse an array that lies deep in the body, as one in too large a unit does."""
-    inside = ndimage.minimum_filter(covered.reshape(like.values.shape) > 0, 5, mode="constant")
+    inside = ndimage.minimum_filter(covered.reshape(like.values.shape) > 0, 3, mode="constant")
     dim = inside.ndim
     places = np.floor(like.grid.indices(detectors.positions[:, :dim])).astype(int)
     within = ((places >= 0) & (places < inside.shape)).all(axis=1)
     within[within] = inside[tuple(places[within].T)]
     within &= (np.abs(detectors.positions[:, dim:]) <= like.slab).all(axis=1) if dim == 2 else True
     extent, (low, high) = np.ptp(detectors.positions, axis=0).max(), like.grid.bounds()
-    if len(detectors) > 7 and (within.mean() > 0.5 or extent < 0.01 * (high - low).max()):
+    small = extent < (0.3 if within.any() else 0.01) * (high - low).max()
+    if len(detectors) > 7 and (within.mean() > 0.5 or small):
         raise InputError(
             f"the detectors span only {extent:.4g} {length_unit}, or lie inside the body. Give "
             f"their positions in {length_unit}, in the mesh's coordinates."
@@ -138,7 +139,7 @@ def record(
         domain: the body.
         pressure: an Image, which is heard as it is, or any other field on the body.
         detectors: the array.
-        pixel_size: over which such another field is averaged; by default two samples' travel.
+        pixel_size: over which such another field is averaged; by default 1.5 samples' travel.
     """
     if isinstance(pressure, Image):
         image = pressure

@@ -46,15 +46,19 @@ class Adaptation:
     def next(self, jacobian: Jacobian, medium: Callable[[], Medium], found: Tissue) -> Resolution:
         """The resolution for the next round, after one that ``found`` a tissue on the sites."""
         transport, experiment = jacobian.chain.transport, self._experiment
-        if isinstance(self._basis, PixelBasis):
-            mesh = _adapted(transport.mesh, self._basis, found)
-            if mesh is not transport.mesh:
-                return transport.resolution._replace(mesh=mesh)
+        if (shaded := self.shaded(transport.resolution, found)) != transport.resolution:
+            return shaded
         if experiment.options.accuracy is None:
             return transport.resolution
         if (finer := self.refiner.finer(transport, self.estimate(jacobian, medium()))) is None:
             return transport.resolution
         return self.refiner.sufficient(experiment.discretise, medium(), finer, self._basis.gauge)
+
+    def shaded(self, resolution: Resolution, found: Tissue) -> Resolution:
+        """With the mesh that a tissue on the sites needs, where pixels shade themselves."""
+        if not isinstance(self._basis, PixelBasis):
+            return resolution
+        return resolution._replace(mesh=_adapted(resolution.mesh, self._basis, found))
 
     def estimate(self, jacobian: Jacobian, medium: Medium, *, keep: bool = False) -> Estimate:
         """The error of a round's last light. ``keep`` is as for the Estimator."""

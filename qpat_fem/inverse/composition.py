@@ -24,7 +24,9 @@ class Composition:
     def __init__(self, unknowns: Unknowns, *, linear: bool, additive: bool) -> None:
         terms = [unknowns.tissue.terms[name] for name in unknowns.names]
         absorbers = [k for k, term in enumerate(terms) if term.coefficient == "absorption"]
-        self._mixed = np.array(absorbers if (len(absorbers) > 1 or additive) and not linear else [], int)
+        self._mixed = np.array(
+            absorbers if (len(absorbers) > 1 or additive) and not linear else [], int
+        )
         self._additive = additive
         self._strengths = {unknowns.names[k]: terms[k].spectrum.mean() for k in self._mixed}
         strengths = np.array(list(self._strengths.values()))

@@ -22,7 +22,7 @@ class Fit(ABC):
     """What the nonlinear and the linearised fits share: the Gauss-Newton Hessian.
 
     That Hessian only steers the steps, so a rough chain with fewer ordinates may supply it.
-    Values and gradients always come from the full one, which therefore decides the result.
+    The last values and gradients come from the full one, which therefore decides the result.
 
     Attributes:
         jacobian, residual: the Tangents of the chain and of the noise, at the latest point.
@@ -42,11 +42,14 @@ class Fit(ABC):
     def evaluate(self, point: Point) -> tuple[float, Point]:
         """The value and its gradient."""
 
-    def use(self, make_chain: Callable[[], Chain]) -> None:
-        """Go on with another chain between the same spaces, made once this one's memory is free."""
+    def use(self, make_chain: Callable[[], Chain], rough: Chain | None = None) -> None:
+        """Go on with another chain between the same spaces, made once this one's memory is free.
+
+        Its ``rough`` chain is made too, unless it is at hand.
+        """
         point = self.jacobian.point
-        del self.jacobian, self._rough, self._rough_chain
-        self._start_from(make_chain().at(*point, self._value_tolerance()))
+        del self.jacobian, self._rough, self.rough_chain
+        self._start_from(make_chain().at(*point, self._value_tolerance()), rough)
 
     def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
@@ -84,12 +87,12 @@ class Fit(ABC):
         finally:
             self._curvature_error = _CURVATURE_ERROR
 
-    def _start_from(self, jacobian: Jacobian) -> None:
+    def _start_from(self, jacobian: Jacobian, rough: Chain | None = None) -> None:
         self.jacobian = jacobian
         self.residual: Tangent = self.noise.at(jacobian.value)
         self.last_residual = self.residual.value
         self.mean_square = self.noise.mean_square(jacobian.value)
-        self._rough_chain = jacobian.chain.rough()
+        self.rough_chain = rough or jacobian.chain.rough()
         self._rough: Jacobian | None = None
 
     def _tolerance(self, error: float) -> float:
@@ -101,11 +104,11 @@ class Fit(ABC):
 
     def _steering(self) -> Jacobian:
         exact = self.jacobian
-        if self._rough_chain is None:
+        if self.rough_chain is None:
             return exact
         if self._rough is None or self._rough.point.x is not exact.point.x:
             tolerance = self._tolerance(_CURVATURE_ERROR)
-            self._rough = self._rough_chain.at(*exact.point, tolerance, self._rough)
+            self._rough = self.rough_chain.at(*exact.point, tolerance, self._rough)
         return self._rough
 
 

@@ -40,6 +40,8 @@ from qpat_fem.model.tissue import Tissue
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
+# The rough chain hands over once a step gains less than this share: it would then fit its own error.
+_ROUGH_GAIN = 0.3
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
 _RELAXATIONS, _STILL = 3, 0.01
@@ -84,7 +86,12 @@ class Inversion:
         """Minimise, from the start or from an earlier iterate, and return the last iterate."""
         if resume is not None:
             self._resume(resume)
-        elif self._measurement.additive and isinstance(self.fit, NonlinearFit):
+        elif isinstance(self.fit, NonlinearFit) and self._unknowns.names != ("gruneisen",):
+            if self._measurement.additive:
+                self._take_bright_objects()
+            if not self._approach():
+                return self._iterate(self.z)
+        elif isinstance(self.fit, NonlinearFit) and self._measurement.additive:
             self._take_bright_objects()
         while True:
             self._minimise(fresh=resume is None)
@@ -141,6 +148,30 @@ class Inversion:
         """The linear methods keep the start's light."""
         return self._start if isinstance(self.fit, LinearFit) else self.medium(last)
 
+    def _approach(self) -> bool:
+        """Take the first steps with the rough chain alone. Returns whether the run may go on."""
+        fit, progress, full = self.fit, self.progress, self.fit.jacobian.chain
+        if (rough := fit.rough_chain) is None:
+            return True
+        fit.use(lambda: rough)
+        tolerance, progress.tolerance = progress.tolerance, max(progress.tolerance, _ROUGH_GAIN)
+        self._minimise(fresh=True)
+        progress.tolerance, halted = tolerance, progress.must_end
+        resolution = self._resolution
+        if not halted:
+            resolution = self.adaptation.shaded(resolution, self._found(self._iterate(self.z)))
+        self.objective.forget()
+        if resolution == self._resolution:
+            fit.use(lambda: full, rough)
+        else:
+            del full, rough
+            fit.use(lambda: self._chain(resolution))
+        return not halted and progress.next_round()
+
+    def _found(self, last: Iterate) -> Tissue:
+        tissue = self.variables.asked.tissue.with_values(last.fields)
+        return self._factors.applied(tissue, self._factors.logarithms(last.factors))
+
     def _take_bright_objects(self) -> None:
         """Start the absorbers, or else the Grüneisen coefficient, where the data are bright."""
         unknowns = self._unknowns
@@ -166,8 +197,7 @@ class Inversion:
 
     def _next_round(self, last: Iterate) -> tuple[Resolution, float]:
         """The light's resolution, and Huber's threshold. Outliers are judged once that will do."""
-        noise, f = self.fit.noise, self._factors.logarithms(last.factors)
-        found = self._factors.applied(self.variables.asked.tissue.with_values(last.fields), f)
+        noise, found = self.fit.noise, self._found(last)
         resolution = self.adaptation.next(self.fit.jacobian, lambda: self._lit_medium(last), found)
         robust = self._options.misfit == "robust" and last.threshold is None
         if resolution == self._resolution and robust:

@@ -39,7 +39,9 @@ class Objective:
             information,
         )
         self._basis, self.comm = fit.unknowns.basis, fit.unknowns.comm
-        self.composition = Composition(self.unknowns, linear=isinstance(fit, LinearFit), additive=fit.noise.additive)
+        self.composition = Composition(
+            self.unknowns, linear=isinstance(fit, LinearFit), additive=fit.noise.additive
+        )
         self.sparse_part = SparsePart(fit)
         deviations = self.unknowns.factors.deviations
         self.precisions = fit.inflation / np.where(deviations > 0, deviations, np.inf) ** 2

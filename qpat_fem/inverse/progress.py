@@ -22,7 +22,7 @@ class Progress:
         limits: Mapping[str, int],
         report: Callable[[Floats], bool],
     ) -> None:
-        self._fit, self._tolerance = fit, tolerance
+        self._fit, self.tolerance = fit, tolerance
         self._limit, self._report = min(limits.items(), key=lambda item: item[1]), report
         self.patience, self.iteration = 1, 0
         self.misfit: list[float] = []
@@ -86,4 +86,4 @@ class Progress:
             self.failure = None if self.converged else "no step lowers the objective any more"
 
     def _negligible(self, gain: float) -> bool:
-        return gain <= self._tolerance * max(self._values[-1], self._fit.noise.count / 2)
+        return gain <= self.tolerance * max(self._values[-1], self._fit.noise.count / 2)

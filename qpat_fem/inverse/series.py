@@ -23,6 +23,9 @@ from qpat_fem.model.image import Image
 _STEPS = 10
 # It takes those whose pressure stands out from the start's by this many times the noise.
 _STANDING_OUT = 3
+# No array hears edges of all directions alike. The prior's weight falls by this, as for a slight
+# blur; it was chosen on the rod.
+_SHARPNESS = 0.85
 
 
 def series_pixels(body: Domain, data: Sequence[Any], pixel_size: float | None) -> Image | None:
@@ -61,7 +64,7 @@ class Series(Measurement):
         noise: float,
         floor: float | None,
     ) -> None:
-        self.comm, self.sharpness = basis.rows.comm, 1.0
+        self.comm, self.sharpness = basis.rows.comm, _SHARPNESS
         self.instrument = scanner = Scanner(basis, factors, like, data, basis.body.length_unit)
         self.values = scanner.padded({i: x.values for i, x in scanner.sensors.items()})
         self.measured = (

@@ -61,7 +61,9 @@ def pressure_figure(images: Sequence[Image], outline: Bools, summary: Mapping[st
         axes, (low, high) = figure.add_subplot(rows, columns, number + 1), image.grid.bounds()
         values, body = (np.atleast_3d(x).max(axis=2).T for x in (image.values, outline))
         place: dict[str, Any] = {"extent": (low[0], high[0], low[1], high[1]), "origin": "lower"}
-        picture = axes.imshow(values, cmap="inferno", vmax=float(np.percentile(values, 99.8)), **place)
+        picture = axes.imshow(
+            values, cmap="inferno", vmax=float(np.percentile(values, 99.8)), **place
+        )
         if body.any() and not body.all():
             axes.contour(body, [0.5], colors="cyan", linewidths=0.8, **place)
         source, at = divmod(number, len(wavelengths or [0]))

@@ -187,7 +187,7 @@ class Errors:
         shift = absorption.missed - np.minimum(absorption.spread * share, mean)
         direct = light.direct(shift + scattering.missed * kernel[0])
         own = None if direct is None else direct[: self._modes]
-        rhs = coarse.perturbation(shift, scattering.missed, own)
+        rhs = coarse.perturbation(shift, scattering.missed, own, np.float64)
         removal = (kernel[0] - kernel)[equations.scattering.degrees, :, None]
         slopes = absorption.slope + removal * scattering.slope
         operator.add_sweep(rhs, -_product(slopes[..., None], coarse.moments), None)

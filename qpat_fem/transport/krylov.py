@@ -5,18 +5,17 @@ from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
+import numpy as np
 from petsc4py import PETSc
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import Comm, largest
+from qpat_fem.transport.mixed_precision import BASIS, MixedPrecision
 
 PREFIX = "transport_"
 
-#: Vectors in the basis. A well-preconditioned solve takes no more iterations with so few, and saves
-#: most of their memory and orthogonalisation.
-SHORT_BASIS = 10
 # A solve that needs more iterations than this gets a long basis, within some bytes on each rank.
 _PATIENCE, _LONG_BASIS, _BASIS_BYTES = 40, 100, 1.5e9
 
@@ -26,10 +25,17 @@ class Krylov:
 
     It preconditions from the left: the diffusion correction turns the residual into an estimate of
     the error, which in thick tissue is thousands of times larger.
+
+    If the actions take either precision, ``mixed`` precision goes first. PETSc's KSP takes over
+    where that is slow, and does all the work for a user who has set any of its options.
     """
 
-    def __init__(self, comm: Comm, size: int, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, comm: Comm, size: int, options: Mapping[str, Any], *, mixed: bool = False
+    ) -> None:
         self._comm, self._tolerance = comm, petsc.stated(PREFIX + "ksp_rtol", options)
+        chosen = any(key.startswith(PREFIX) for key in (*options, *PETSc.Options().getAll()))
+        self._mixed = MixedPrecision(comm, size) if mixed and not chosen else None
         self._operator, self._preconditioner = petsc.Shell(), petsc.Shell()
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOperators(petsc.shell_matrix(comm, size, self._operator))
@@ -38,11 +44,11 @@ class Krylov:
         ksp.setOptionsPrefix(PREFIX)
         affordable = int(_BASIS_BYTES / (8 * largest(comm, size)))
         self._longer = min(affordable, _LONG_BASIS)
-        if affordable <= SHORT_BASIS or petsc.stated(PREFIX + "ksp_gmres_restart", options):
+        if affordable <= BASIS or petsc.stated(PREFIX + "ksp_gmres_restart", options):
             self._longer = 0
         defaults = {
             "ksp_type": "gmres",
-            "ksp_gmres_restart": SHORT_BASIS,
+            "ksp_gmres_restart": BASIS,
             "ksp_max_it": 2000,
             "ksp_divtol": 1e30,  # A warm start may be far off.
         }
@@ -62,14 +68,21 @@ class Krylov:
         warm: bool,
     ) -> int:
         """Overwrite ``solution``, which is the start if ``warm``, and count the iterations."""
-        ksp = self._ksp
+        ksp, done = self._ksp, 0
+        if self._mixed is not None:
+            done, converged = self._mixed.solve(
+                operator, preconditioner, rhs.ravel(), solution.ravel(), tolerance, warm=warm
+            )
+            if converged:
+                return done
+            self._mixed, warm = None, True
         ksp.setTolerances(rtol=tolerance if self._tolerance is None else self._tolerance)
         ksp.setInitialGuessNonzero(warm)
         self._operator.action, self._preconditioner.action = operator, preconditioner
-        vectors = petsc.wrap(self._comm, rhs), petsc.wrap(self._comm, solution)
+        vectors = petsc.wrap(self._comm, np.asarray(rhs, float)), petsc.wrap(self._comm, solution)
         try:
             with petsc.own_errors():
-                iterations = self._iterate(*vectors)
+                iterations = done + self._iterate(*vectors)
         finally:
             self._operator.action = self._preconditioner.action = None
         for vector in vectors:

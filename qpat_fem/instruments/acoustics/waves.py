@@ -17,9 +17,9 @@ from qpat_fem.model.image import Image
 
 # The filter is tabulated this much finer than the samples; interpolating it then errs by 1e-3.
 _OVERSAMPLING = 32
-# The share of the band up to half the sampling rate that passes unchanged. A cosine takes the rest
-# to zero, as a scanner's filter against aliasing does.
-_FLAT = 0.6
+# In cycles per sample: what passes unchanged, and from where on nothing does. A scanner's filter
+# against aliasing does the same.
+_SAMPLED = 0.3, 0.5
 # In bins: by how much the distance may curve within one layer of a slab.
 _CURVED = 0.25
 
@@ -27,7 +27,8 @@ _CURVED = 0.25
 class Waves:
     """From some of an image's pixels to some detectors.
 
-    A bin of distance is as wide as sound travels from one sample to the next.
+    A bin of distance is at most as wide as sound travels from one sample to the next. It is a whole
+    part or multiple of a pixel, so that the steps between the pixels cannot alias.
 
     Args:
         like: an image with the pixels. If it is 2D, it is a slab around z = 0.
@@ -43,7 +44,13 @@ class Waves:
         self, detectors: Detectors, like: Image, heard: Ints, own: slice, length_unit: str
     ) -> None:
         self._detectors, self._spherical = detectors, detectors.waves == "spherical"
-        step, dim = detectors.speed(length_unit) / detectors.sampling_rate, like.values.ndim
+        travel, pixel = (
+            detectors.speed(length_unit) / detectors.sampling_rate,
+            float(like.spacing.min()),
+        )
+        step = pixel / np.ceil(pixel / travel) if pixel > travel else pixel * (travel // pixel)
+        #: A sample's travel, in bins.
+        self._travel, dim = travel / step, like.values.ndim
         indices = np.column_stack(np.unravel_index(heard, like.values.shape)) + 0.5
         centres = np.pad(like.grid.points(indices), [(0, 0), (0, 3 - dim)]) / step
         positions = detectors.positions / step * [1, 1, self._spherical]
@@ -69,7 +76,7 @@ class Waves:
         kinds = np.full(len(positions), self._spherical)
         self._table = np.column_stack([positions - middle, widths, kinds])[own].astype(np.float32)
         self._edges = edges.astype(np.float32).ravel()
-        self.arrivals = np.column_stack([near - reach / 2, far + reach / 2])
+        self.arrivals = np.column_stack([near - reach / 2, far + reach / 2]) / self._travel
         self.arrivals -= detectors.start * detectors.sampling_rate
 
     def shells(self, pressure: Floats) -> Floats:
@@ -94,21 +101,22 @@ class Waves:
         Sound is ``speed`` times as fast as stated, and is recorded ``delay`` µs later.
         """
         detectors = self._detectors
-        radii = speed * ((detectors.start - delay) * detectors.sampling_rate + samples)
+        radii = (
+            speed * self._travel * ((detectors.start - delay) * detectors.sampling_rate + samples)
+        )
         distances = self._low + np.arange(self._bins)[:, None]
         lags = radii - distances
         ringing = 200 + (
             0 if detectors.impulse_response is None else len(detectors.impulse_response)
         )
-        half = fft.next_fast_len(256 * int((np.abs(lags).max() + ringing) / 256 + 1))
+        half = fft.next_fast_len(256 * int((np.abs(lags).max() + ringing * self._travel) / 256 + 1))
         grid = (np.arange(2 * half * _OVERSAMPLING) - half * _OVERSAMPLING) / _OVERSAMPLING
         cycles = np.arange(half) / (2 * half)
-        taper = np.cos(np.pi / 2 * ((2 * cycles - _FLAT) / (1 - _FLAT)).clip(0, 1)) ** 2
-        # The shells come averaged with a hat, which this undoes.
+        per_sample = cycles * speed * self._travel
+        # The shells come averaged with a hat, which the sinc undoes.
+        gain = _tapered(per_sample, *_SAMPLED)
         gain = (
-            taper
-            / np.sinc(cycles) ** 2
-            * detectors.response(cycles * speed * detectors.sampling_rate)
+            gain * detectors.response(per_sample * detectors.sampling_rate) / np.sinc(cycles) ** 2
         )
 
         def filtered(integrals: Floats, order: int) -> Floats:
@@ -131,6 +139,10 @@ class Waves:
         table = self._table.copy()
         table[:, 2] -= height
         return table
+
+
+def _tapered(frequencies: Floats, flat: float, end: float) -> Floats:
+    return np.cos(np.pi / 2 * ((frequencies - flat) / (end - flat)).clip(0, 1)) ** 2
 
 
 def _distances(centres: Floats, positions: Floats) -> tuple[Floats, Floats]:

@@ -39,6 +39,7 @@ class Acceleration:
         transport = np.maximum(absorption + strengths[0] - forward, 1 / extent)
         self._masses = strengths[0] * cells.volumes / (cells.nodes * (cells.nodes + 1))
         self._diffusivity = 1 / (cells.dim * transport)
+        self._fluxes = self._flux(equations.reflecting), self._flux(equations.sweeper.cuts)
         if like is not None:
             self._diffusion: Diffusion = like._diffusion
             return
@@ -61,27 +62,26 @@ class Acceleration:
         loads = equations.space("loads", x.moments.shape[1:])
         _loads(x.moments, self._masses, loads, *shape)
         lagged = (equations.reflecting, x.reflected), (equations.sweeper.cuts, x.cut)
-        for faces, values in lagged:
+        for (faces, values), flux in zip(lagged, self._fluxes, strict=True):
             if len(faces):
-                _face_loads(
-                    faces.dofs, self._flux(faces), values, loads.reshape(-1, loads.shape[2])
-                )
+                _face_loads(faces.dofs, flux, values, loads.reshape(-1, loads.shape[2]))
         fluence = self._diffusion.solve(loads)
         current = equations.space("current", (len(cells), cells.dim, loads.shape[2]))
         _correct(x.moments, fluence, self._diffusivity, cells.gradients, current, *shape)
-        x.reflected[:] += equations.reflect(
-            self._radiance(equations.reflecting, -1, fluence, current)
-        )
-        x.cut[:] += self._radiance(equations.sweeper.cuts, 1, fluence, current)
+        leaving = self._radiance(equations.reflecting, -1, fluence, current, x.reflected)
+        x.reflected[:] += equations.reflect(leaving)
+        x.cut[:] += self._radiance(equations.sweeper.cuts, 1, fluence, current, x.cut)
 
     def _flux(self, faces: Crossings) -> Floats:
         cells = self._equations.cells
         volumes = cells.volumes[faces.apexes // cells.nodes]
         return self._equations.weights[faces.directions] * faces.rates * volumes * cells.dim
 
-    def _radiance(self, faces: Crossings, sign: int, fluence: Floats, current: Floats) -> Floats:
+    def _radiance(
+        self, faces: Crossings, sign: int, fluence: Floats, current: Floats, like: Floats
+    ) -> Floats:
         """φ + d v·J on faces, for v = ``sign`` times their directions."""
-        values = np.empty((*faces.dofs.shape, fluence.shape[2]))
+        values = np.empty_like(like)
         if len(faces):
             directions = sign * self._equations.sweeper.directions
             _face_radiance(fluence, current, directions, faces.directions, faces.dofs, values)

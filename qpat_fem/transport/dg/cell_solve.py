@@ -15,26 +15,19 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
-from qpat_fem.base.lanes import (
-    Size,
-    item,
-    lane,
-    load,
-    pair,
-    positive_part,
-    prefetch,
-    registers,
-    store,
-    store_at,
-    zero,
-)
+from qpat_fem.base.gathers import WIDTH, by_bit, gather, scatter, words
+from qpat_fem.base.lanes import Size, item, load, positive_part, prefetch, registers, sized, store
 
-#: A step of a sweep is ``cell << FACE_BITS`` plus one bit for each face that has a solved neighbour
-#: upwind. Whatever else flows in has been lifted into the source beforehand.
-FACE_BITS = 4
+#: A step of a sweep is ``cell << STEP_BITS`` plus one bit for each face that has a solved neighbour
+#: upwind. Whatever else flows in has been lifted into the source beforehand. The bits between count
+#: the further steps of a *run*, whose cells do not depend on each other.
+FACE_BITS, STEP_BITS = 4, 7
 _BITS = (np.arange(1 << FACE_BITS)[:, None] >> np.arange(FACE_BITS) & 1).astype(float)
-# Steps by which memory is fetched ahead, unless the block is small enough for the cache.
-_LOOK_AHEAD, _CACHED = 12, 40_000
+#: The entries of a radiance that stay in the cache with their geometry, and need no fetching ahead.
+CACHED = 24_000
+_FOUR, _ONE_RUN = sized(4), sized(WIDTH)
+# Steps by which a batch fetches ahead.
+_LOOK_AHEAD = 12
 
 
 @inlined
@@ -82,7 +75,7 @@ def _used(step: int, face: int) -> float:
 @inlined
 def _upwind_dof(across: Ints, step: int, face: int, j: int, nodes: Size) -> int:
     """An unused face reads its own cell, at a rate of zero. A branch here would be mispredicted."""
-    n, cell = len(nodes), step >> FACE_BITS
+    n, cell = len(nodes), step >> STEP_BITS
     return cell * n + (item(across, (cell * n + face) * (n - 1) + j) & -(step >> face & 1))
 
 
@@ -91,7 +84,7 @@ def _fetch(
     psi: Floats, step: int, gradients: Floats, across: Ints, total: Floats, nodes: Size, width: int
 ) -> None:
     """The order is known, but not to the processor: ask early for what a cell will need."""
-    n, cell = len(nodes), step >> FACE_BITS
+    n, cell = len(nodes), step >> STEP_BITS
     for line in range(0, n * width, 8):
         prefetch(psi, cell * n * width + line)
     for line in range(0, n * (n - 1), 8):
@@ -120,17 +113,17 @@ def sweep_batch(
     """
     n, count = len(nodes), len(total)
     direction, beta, rates = registers(0.0), registers(0.0), registers(0.0)
-    rhs, upwind = registers(zero(width)), registers(zero(width))
+    rhs, upwind = registers(load(radiances, 0, width)), registers(load(radiances, 0, width))
     for k in range(len(directions)):
         psi, order = radiances[k], steps[k]
         for axis in range(n - 1):
             direction[axis] = directions[k, axis]
         for position in range(begin[k], end[k]):
-            if radiances.size > _CACHED:
+            if radiances.size > CACHED:
                 ahead = item(order, min(position + _LOOK_AHEAD, count - 1))
                 _fetch(psi, ahead, gradients, across, total, nodes, len(width))
             step = item(order, position)
-            first = (step >> FACE_BITS) * n
+            first = (step >> STEP_BITS) * n
             for i in range(n):
                 rhs[i], beta[i] = load(psi, first + i, width), 0.0
                 for j in range(n - 1):
@@ -140,57 +133,22 @@ def sweep_batch(
                     )
                 rates[i] = beta[i] * _used(step, i)
             _lift(rhs, rates, upwind, nodes)
-            _solve(rhs, beta, item(total, step >> FACE_BITS), nodes)
+            _solve(rhs, beta, item(total, step >> STEP_BITS), nodes)
             for i in range(n):
                 store(psi, first + i, rhs[i])
 
 
-@inlined
-def _sweep_two(
-    radiances: Floats,
-    directions: Floats,
-    steps: Ints,
-    ways: tuple[int, int],
-    starts: tuple[int, int],
-    length: int,
-    gradients: Floats,
-    across: Ints,
-    total: Floats,
-    nodes: Size,
-) -> None:
-    """Take ``length`` steps in two directions at once. They may be the same direction."""
-    n, count, nothing = len(nodes), len(total), pair(0.0, 0.0)
-    direction, beta, rates = registers(nothing), registers(nothing), registers(nothing)
-    rhs, upwind = registers(nothing), registers(nothing)
-    left, right = radiances[ways[0]], radiances[ways[1]]
-    for axis in range(n - 1):
-        direction[axis] = pair(directions[ways[0], axis], directions[ways[1], axis])
-    for done in range(length):
-        if radiances.size > _CACHED:
-            for side in range(2):
-                ahead = ways[side] * count + min(starts[side] + done + _LOOK_AHEAD, count - 1)
-                _fetch(
-                    right if side else left, item(steps, ahead), gradients, across, total, nodes, 1
-                )
-        s = item(steps, ways[0] * count + starts[0] + done)
-        t = item(steps, ways[1] * count + starts[1] + done)
-        a, b = (s >> FACE_BITS) * n, (t >> FACE_BITS) * n
-        for i in range(n):
-            rhs[i], beta[i] = pair(item(left, a + i), item(right, b + i)), nothing
-            for j in range(n - 1):
-                beta[i] += direction[j] * pair(
-                    item(gradients, (a + i) * (n - 1) + j), item(gradients, (b + i) * (n - 1) + j)
-                )
-                upwind[i * (n - 1) + j] = pair(
-                    item(left, _upwind_dof(across, s, i, j, nodes)),
-                    item(right, _upwind_dof(across, t, i, j, nodes)),
-                )
-            rates[i] = beta[i] * pair(_used(s, i), _used(t, i))
-        _lift(rhs, rates, upwind, nodes)
-        _solve(rhs, beta, pair(item(total, s >> FACE_BITS), item(total, t >> FACE_BITS)), nodes)
-        for i in range(n):
-            store_at(left, a + i, lane(rhs[i], 0))
-            store_at(right, b + i, lane(rhs[i], 1))
+def cell_records(gradients: Floats, twins: Ints, dtype: Any) -> Floats:
+    """All that `sweep_single` needs of a cell but its neighbours, in one row.
+
+    That is σt, which the caller fills in; ``twins``, the neighbours' nodes at those of each face,
+    as two bits each of a whole number; and the gradients of all λ_i but the first.
+    """
+    count, _, dim = gradients.shape
+    records = np.zeros((count, 4 * dim), dtype)
+    records[:, 1] = twins
+    records[:, 2 : 2 + dim * dim] = gradients[:, 1:].reshape(count, -1)
+    return records
 
 
 @kernel
@@ -200,20 +158,71 @@ def sweep_single(
     steps: Ints,
     begin: Ints,
     end: Ints,
-    gradients: Floats,
-    across: Ints,
-    total: Floats,
+    upcoming: Ints,
+    records: Floats,
+    neighbours: Ints,
     nodes: Size,
-    _: Size,
 ) -> None:
-    """`sweep_batch` for one source. The lanes go to two directions with about as much to do."""
-    by_length = np.argsort(end - begin)
-    for turn in range(len(directions)):
-        short, long = by_length[turn // 2 * 2], by_length[turn // 2 * 2 + 1]
-        ways, starts, length = (short, long), (begin[short], begin[long]), end[short] - begin[short]
-        if turn % 2:
-            reached = begin[long] + length
-            ways, starts, length = (long, long), (reached, reached), end[long] - reached
-        _sweep_two(
-            radiances, directions, steps, ways, starts, length, gradients, across, total, nodes
-        )
+    """`sweep_batch` for one source. The lanes go to the cells of a run.
+
+    A face without a local neighbour has its own cell among the ``neighbours``.
+    """
+    n, stride = len(nodes), 4 * len(nodes) - 4
+    cells, others, flags = registers(np.intp(0)), registers(np.intp(0)), registers(np.intp(0))
+    nothing = 0 * load(records, 0, _ONE_RUN)
+    record, beta, rates = registers(nothing), registers(nothing), registers(nothing)
+    rhs, upwind, direction = registers(nothing), registers(nothing), registers(nothing)
+    for k in range(len(directions)):
+        psi, order, position = radiances[k], steps[k], begin[k]
+        for axis in range(n - 1):
+            direction[axis] = directions[k, axis] + nothing
+        while position < end[k]:
+            last = position + (item(order, position) >> FACE_BITS & WIDTH - 1)
+            for j in range(WIDTH):  # A short run repeats its last cell.
+                flags[j] = item(order, min(position + j, last))
+                cells[j] = flags[j] >> STEP_BITS
+            if position + WIDTH <= upcoming.shape[1]:
+                for j in range(WIDTH):
+                    ahead = item(upcoming, k * upcoming.shape[1] + position + j)
+                    prefetch(records, ahead * stride + stride - 1)
+                    if j % 2:
+                        prefetch(neighbours, ahead * n)
+                        prefetch(psi, ahead * n)
+            for part in range(0, stride, 4):
+                columns = gather(records, cells, stride, part, _FOUR)
+                record[part], record[part + 1], record[part + 2], record[part + 3] = columns
+            beta[0] = nothing
+            for i in range(1, n):
+                beta[i] = direction[0] * record[2 + (i - 1) * (n - 1)]
+                for axis in range(1, n - 1):
+                    beta[i] += direction[axis] * record[2 + (i - 1) * (n - 1) + axis]
+                beta[0] -= beta[i]
+            used, twins = words(flags), words(record[1])
+            for face in range(n):
+                rates[face] = by_bit(used, face, nothing, beta[face])
+                _read_upwind(psi, neighbours, cells, others, face, twins, upwind, nodes)
+            rhs[0], rhs[1], rhs[2], rhs[3] = gather(psi, cells, n, 0, nodes)
+            _lift(rhs, rates, upwind, nodes)
+            _solve(rhs, beta, record[0], nodes)
+            scatter(psi, cells, rhs, nodes)
+            position = last + 1
+
+
+@inlined
+def _read_upwind(
+    psi: Floats,
+    neighbours: Ints,
+    cells: Any,
+    others: Any,
+    face: int,
+    twins: Any,
+    out: Any,
+    nodes: Size,
+) -> None:
+    """The radiance of the cells beyond one face, at that face's nodes."""
+    n = len(nodes)
+    for j in range(WIDTH):
+        others[j] = item(neighbours, cells[j] * n + face)
+    a, b, c, d = gather(psi, others, n, 0, nodes)
+    for j in range(face * (n - 1), (face + 1) * (n - 1)):
+        out[j] = by_bit(twins, 2 * j + 1, by_bit(twins, 2 * j, a, b), by_bit(twins, 2 * j, c, d))

@@ -88,7 +88,7 @@ class Diffusion:
             ISOTROPIC_FLUX[cells.dim],
             _PENALTY,
         )
-        self._inverse = np.linalg.inv(own)
+        self._inverse = _inverted(own)
         self._others = others
         self._ksp = vertices.solver(continuous)
         self._rhs, self._solution = self._ksp.getOperators()[0].createVecs()
@@ -130,7 +130,7 @@ def _assemble(
     count, n = neighbours.shape
     dim = n - 1
     continuous, own = np.zeros((count, n, n)), np.zeros((count, n, n))
-    others = np.zeros((count, n, n, n))
+    others = np.zeros((count, n, n, n), np.float32)  # A preconditioner needs no more digits.
     here, there = np.empty(n), np.empty(n)
     for c in range(count):
         for i in range(n):
@@ -170,6 +170,23 @@ def _assemble(
                     )
         own[c] += continuous[c]
     return continuous, own, others
+
+
+@kernel
+def _inverted(blocks: Floats) -> Floats:
+    """By Gauss-Jordan elimination, in place. Positive definite blocks need no pivots."""
+    n = blocks.shape[1]
+    for c in range(len(blocks)):
+        for k in range(n):
+            pivot, blocks[c, k, k] = 1 / blocks[c, k, k], 1.0
+            for j in range(n):
+                blocks[c, k, j] *= pivot
+            for i in range(n):
+                if i != k:
+                    factor, blocks[c, i, k] = blocks[c, i, k], 0.0
+                    for j in range(n):
+                        blocks[c, i, j] -= factor * blocks[c, k, j]
+    return blocks
 
 
 @kernel

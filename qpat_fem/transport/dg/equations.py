@@ -2,11 +2,12 @@
 
 The vector x holds the scattering moments, then the radiance that enters at reflecting walls, then
 that at the cuts of the sweep. T scatters the moments, sweeps, and collects all three anew.
+Everything is done in the precision of the arrays that come in.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -19,6 +20,7 @@ from qpat_fem.transport.scheme import Setting
 
 #: Bytes on each rank for the radiance of one block of directions, at most.
 BLOCK_BYTES = 3e8
+_SMALL_BYTES = 2e7
 
 #: Adds to the source of a block of directions, shape (block, cells, nodes, sources).
 type Emitter = Callable[[Floats, slice], None]
@@ -49,8 +51,9 @@ class Equations:
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes]).tolist()
         #: Entries of a vector, per source.
         self.size: int = self._ends[-1]
-        self._most_dofs = largest(cells.comm, len(cells) * cells.nodes)
+        self.most_dofs = largest(cells.comm, len(cells) * cells.nodes)
         self._work: dict[str, Floats] = {}
+        self._couplings = {np.dtype(x): self.walls.coupling.astype(x, copy=False) for x in "fd"}
 
     def parts(self, vector: Floats) -> Parts:
         """Split a vector of shape (size, sources), or its flat form."""
@@ -58,19 +61,22 @@ class Equations:
         pieces = zip((rows[:a], rows[a:b], rows[b:]), self._shapes, strict=True)
         return Parts(*(piece.reshape(*shape, rows.shape[1]) for piece, shape in pieces))
 
-    def blocks(self, sources: int) -> Iterator[slice]:
+    def blocks(self, sources: int, itemsize: int = 8) -> Iterator[slice]:
         """Blocks of directions.
 
         One pair stays in the cache, which is best when only the fluence scatters. Dense products
         with many modes, and ranks that must not wait for each other, need many directions at once.
         """
-        affordable = int(BLOCK_BYTES / (8 * sources * self._most_dofs))
+        each = sources * self.most_dofs
+        # On a large mesh, double precision gets no more room than all directions need in single.
+        room = np.clip(4 * each * (len(self.weights) + 2), _SMALL_BYTES, BLOCK_BYTES)
+        affordable = int(room / (itemsize * each))
         alone = len(self.scattering) == 1 and self.cells.comm.size == 1
         return self.sweeper.blocks(2 if alone else affordable)
 
-    def scatter(self, moments: Floats, strengths: Floats, name: str) -> Floats:
+    def scatter(self, moments: Floats, strengths: Floats, name: str, dtype: Any = None) -> Floats:
         """Moments times ``strengths[degree, cell]``, in the work space ``name``."""
-        out = self.space(name, moments.shape)
+        out = self.space(name, moments.shape, dtype or moments.dtype)
         flat = len(moments), len(self.cells), -1
         kernels.scale_cells(
             moments.reshape(flat), strengths, self.scattering.degrees, out.reshape(flat)
@@ -92,7 +98,7 @@ class Equations:
         The source is ``emission``, its first moments or all of them, plus what enters according
         to ``lagged``, plus what the ``emitter`` adds.
         """
-        psi = self.space(name, (block.stop - block.start, *emission.shape[1:]))
+        psi = self.space(name, (block.stop - block.start, *emission.shape[1:]), emission.dtype)
         _synthesise(self.scattering.synthesis[block], _rows(emission), _rows(psi))
         if lagged is not None:
             self.reflecting.lift(psi, block, lagged.reflected)
@@ -113,7 +119,7 @@ class Equations:
     ) -> None:
         """Sweep all directions, and add ``sign`` times the vector that results to ``out``."""
         leaving, cut_values = np.empty_like(out.reflected), np.empty_like(out.cut)
-        for block in self.blocks(emission.shape[3]):
+        for block in self.blocks(emission.shape[3], emission.itemsize):
             psi = self.radiance(block, total, emission, lagged, emitter, cut_values)
             _analyse(sign * self.scattering.analysis[:, block], _rows(psi), _rows(out.moments))
             self.reflecting.read(psi, block, self.reflecting.dofs, 1, leaving)
@@ -124,15 +130,18 @@ class Equations:
         """The radiance that enters at the reflecting walls, from that which leaves."""
         if not len(leaving):
             return leaving
-        return (self.walls.coupling @ leaving.reshape(len(leaving), -1)).reshape(leaving.shape)
+        return (self._couplings[leaving.dtype] @ leaving.reshape(len(leaving), -1)).reshape(
+            leaving.shape
+        )
 
-    def space(self, name: str, shape: tuple[int, ...]) -> Floats:
+    def space(self, name: str, shape: tuple[int, ...], dtype: Any = float) -> Floats:
         """Reused memory: fresh pages would cost as much as the sweep that fills them."""
-        size = math.prod(shape)
-        if len(self._work.get(name, ())) < size:
-            room = np.empty(size + 8)
-            self._work[name] = room[-room.ctypes.data % 64 // 8 :][:size]  # On a cache line.
-        return self._work[name][:size].reshape(shape)
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._work or len(self._work[name]) < size:
+            self._work.pop(name, None)
+            room: Any = np.empty(size + 64, np.uint8)
+            self._work[name] = room[-room.ctypes.data % 64 :][:size]  # On a cache line.
+        return self._work[name][:size].view(dtype).reshape(shape)
 
 
 def _synthesise(table: Floats, moments: Floats, psi: Floats) -> None:
@@ -140,16 +149,18 @@ def _synthesise(table: Floats, moments: Floats, psi: Floats) -> None:
     if len(moments) == 1:
         psi[:] = moments
     else:
-        blas.dgemm(1.0, moments.T, table.T, 0.0, psi.T, overwrite_c=True)
+        gemm = blas.dgemm if psi.itemsize == 8 else blas.sgemm
+        gemm(1.0, moments.T, table.T, 0.0, psi.T, overwrite_c=True)
 
 
 def _analyse(table: Floats, psi: Floats, moments: Floats) -> None:
     """moments += table @ psi."""
+    gemm, axpy = (blas.dgemm, blas.daxpy) if psi.itemsize == 8 else (blas.sgemm, blas.saxpy)
     if len(moments) == 1:
         for weight, row in zip(table[0], psi, strict=True):
-            blas.daxpy(row, moments[0], a=weight)
+            axpy(row, moments[0], a=weight)
     else:
-        blas.dgemm(1.0, psi.T, table.T, 1.0, moments.T, overwrite_c=True)
+        gemm(1.0, psi.T, table.T, 1.0, moments.T, overwrite_c=True)
 
 
 def _rows(fields: Floats) -> Floats:

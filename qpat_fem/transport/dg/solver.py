@@ -6,6 +6,7 @@ serves all three. No radiance is stored: one sweep brings it back from the momen
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from qpat_fem.transport.scheme import Setting
 #: Sources in a batch at most, and the bytes on each rank that its vector may take.
 WIDEST_BATCH = 8
 VECTOR_BYTES = 6e7
+# From this tolerance on, a derivative's source and a transpose's products are single too. Their
+# rounding is relative in every cell, where the tolerance is relative to the brightest.
+_SINGLE = 2e-6
+# Bytes on each rank up to which such a radiance is kept, since Hessian products need it many times.
+_KEPT_BYTES = 3e7
 
 
 class DG:
@@ -42,7 +48,9 @@ class DG:
         """The solver for a batch."""
         if sources not in self._solvers:
             size, setting = self.equations.size * sources, self.setting
-            self._solvers[sources] = Krylov(setting.domain.comm, size, setting.petsc_options)
+            self._solvers[sources] = Krylov(
+                setting.domain.comm, size, setting.petsc_options, mixed=True
+            )
         return self._solvers[sources]
 
 
@@ -101,10 +109,12 @@ class Operator:
 
         All sources share one Krylov space, so each is scaled to count alike in its norm.
         """
-        norms = np.sqrt(total(self.equations.cells.comm, np.einsum("is,is->s", rhs, rhs)))
+        norms = np.sqrt(
+            total(self.equations.cells.comm, np.einsum("is,is->s", rhs, rhs, dtype=float))
+        )
         norms[norms == 0] = 1
         rhs /= norms
-        vector = np.zeros_like(rhs) if guess is None else guess / norms
+        vector = np.zeros(rhs.shape) if guess is None else guess / norms
         iterations = self.scheme.krylov(rhs.shape[1]).solve(
             self._apply, self._precondition, rhs, vector, tolerance, warm=guess is not None
         )
@@ -112,7 +122,8 @@ class Operator:
         return vector, iterations
 
     def _precondition(self, residual: Floats, corrected: Floats) -> None:
-        corrected[:] = residual
+        if corrected is not residual:
+            corrected[:] = residual
         if self._acceleration is not None:
             self._acceleration.correct(corrected)
 
@@ -138,6 +149,7 @@ class Radiance:
         self._inflow, self._parts = inflow, operator.equations.parts(vector)
         self.vector, self.adjoint, self.iterations = vector, adjoint, iterations
         self.moments = self._parts.moments
+        self._kept: Floats | None = None
         self.fluence = self.moments[0]
 
     def escaped(self) -> Floats:
@@ -153,12 +165,14 @@ class Radiance:
         self, absorption: Floats, scattering: Floats, direct: Floats | None, tolerance: float
     ) -> Floats:
         """The change of the fluence."""
-        rhs = self.perturbation(absorption, scattering, direct)
+        rhs = self.perturbation(absorption, scattering, direct, _precision(tolerance))
         return self._equations.parts(self.operator.invert(rhs, tolerance, None)[0]).moments[0]
 
-    def perturbation(self, absorption: Floats, scattering: Floats, direct: Floats | None) -> Floats:
+    def perturbation(
+        self, absorption: Floats, scattering: Floats, direct: Floats | None, dtype: Any
+    ) -> Floats:
         """The right-hand side for the change of the solution: its source is δσs k φ − δσt ψ."""
-        equations, recall = self._equations, self.recall()
+        equations, recall = self._equations, self.recall(dtype)
         strengths = scattering * equations.scattering.kernel
         attenuation = absorption + strengths[0]
 
@@ -166,10 +180,10 @@ class Radiance:
             flat = len(psi), len(attenuation), -1
             kernels.subtract_scaled(recall(block).reshape(flat), attenuation, psi.reshape(flat))
 
-        rhs = np.zeros_like(self.vector)
+        rhs = np.zeros(self.vector.shape, dtype)
         if direct is not None:
             equations.parts(rhs).moments[:] = direct
-        emission = equations.scatter(self._parts.moments, strengths, "emission")
+        emission = equations.scatter(self._parts.moments, strengths, "emission", dtype)
         self.operator.add_sweep(rhs, emission, lose)
         return rhs
 
@@ -179,17 +193,21 @@ class Radiance:
         """The loads on σa, σs and the uncollided moments."""
         operator, equations = self.operator, self._equations
         cells, scattering = equations.cells, equations.scattering
-        source = cells.represent(load)[None]
-        rhs = np.zeros_like(self.vector)
+        dtype, source = _precision(tolerance), cells.represent(load)[None]
+        # Single precision has no room for the unit of the load.
+        size = largest(cells.comm, np.abs(source)) or 1.0
+        source, rhs = (source / size).astype(dtype), np.zeros(self.vector.shape, dtype)
         operator.add_sweep(rhs, source, None)
-        vector, _ = operator.invert(rhs, tolerance, self.adjoint if warm else None)
+        vector, _ = operator.invert(
+            rhs, tolerance, self.adjoint / size if warm and self.adjoint is not None else None
+        )
         if warm:
-            self.adjoint = vector
-        adjoint, recall = equations.parts(vector), self.recall()
-        emission = equations.scatter(adjoint.moments, operator.strengths, "emission")
+            self.adjoint = size * vector
+        adjoint, recall = equations.parts(vector), self.recall(dtype)
+        emission = equations.scatter(adjoint.moments, operator.strengths, "emission", dtype)
         emission[:1] += source
         lost, gained = np.zeros(len(cells)), np.zeros(len(cells))
-        for block in equations.blocks(load.shape[2]):
+        for block in equations.blocks(load.shape[2], emission.itemsize):
             psi = equations.radiance(block, operator.total, emission, adjoint)
             kernels.add_products(recall(block), psi, 1, equations.weights[block, None], lost)
         parity = (-1.0) ** scattering.degrees
@@ -197,17 +215,37 @@ class Radiance:
         kernels.add_products(self._parts.moments, adjoint.moments, 0, weights, gained)
         on_direct = None
         if direct:
-            on_direct = np.empty_like(emission)
+            on_direct = np.empty(emission.shape)
             for mode, sign in enumerate(parity):
-                on_direct[mode] = sign * cells.integrate(emission[mode])
+                on_direct[mode] = sign * size * cells.integrate(emission[mode].astype(float))
         on_scattering = gained - scattering.kernel[0] * lost
-        return -lost * cells.volumes, on_scattering * cells.volumes, on_direct
+        return -size * lost * cells.volumes, size * on_scattering * cells.volumes, on_direct
 
-    def recall(self) -> Callable[[slice], Floats]:
+    def recall(self, dtype: Any = float) -> Callable[[slice], Floats]:
         """A function that sweeps a block of this solution's radiance again."""
-        operator, equations = self.operator, self._equations
-        emission = equations.scatter(self._parts.moments, operator.strengths, "recalled emission")
-        emitter = operator.entering(self._inflow)
-        return lambda block: equations.radiance(
-            block, operator.total, emission, self._parts, emitter, name="recalled radiance"
+        operator, equations, name = self.operator, self._equations, "recalled radiance"
+        if dtype is np.float32 and (kept := self._kept) is not None:
+            return kept.__getitem__
+        emission = equations.scatter(
+            self._parts.moments, operator.strengths, "recalled emission", dtype
         )
+        emitter, count = operator.entering(self._inflow), len(equations.weights)
+
+        def sweep(block: slice) -> Floats:
+            return equations.radiance(
+                block, operator.total, emission, self._parts, emitter, name=name
+            )
+
+        if (
+            dtype is not np.float32
+            or 4 * count * equations.most_dofs * emission.shape[3] > _KEPT_BYTES
+        ):
+            return sweep
+        self._kept = np.concatenate(
+            [sweep(x).copy() for x in equations.blocks(emission.shape[3], 4)]
+        )
+        return self._kept.__getitem__
+
+
+def _precision(tolerance: float) -> Any:
+    return np.float32 if tolerance >= _SINGLE else np.float64

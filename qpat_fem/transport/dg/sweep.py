@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,12 @@ class Sweeper:
         others = np.where(inside, cells.neighbours - np.arange(len(cells))[:, None], 0)
         twins = np.take_along_axis(cells.matching, face_nodes(cells.dim)[None], axis=2)
         self._across = (others[:, :, None] * cells.nodes + twins).astype(np.int32)
+        self._neighbours = np.ascontiguousarray(others + np.arange(len(cells))[:, None], np.int32)
+        self._twins = np.zeros(len(cells), np.int32)
+        for place, column in enumerate((twins * inside[:, :, None]).reshape(len(cells), -1).T):
+            self._twins |= column.astype(np.int32) << 2 * place
+        #: By precision: the `cell_records`, and the σt that they hold.
+        self._records: dict[Any, tuple[Floats, Floats | None]] = {}
         self.boundary = self._crossings(
             walls.directions, surface.cells[walls.faces], surface.faces[walls.faces], shared=False
         )
@@ -116,21 +123,27 @@ class Sweeper:
         ``cut_values`` receives the radiance that then arrives at the cuts.
         """
         cells, order = self.cells, self._order
-        solve_cells = cell_solve.sweep_single if psi.shape[3] == 1 else cell_solve.sweep_batch
-        late = []
+        late, nodes = [], sized(cells.nodes)
         for stage, message in self._schedule(block):
-            solve_cells(
-                psi,
-                self.directions[block],
-                order.steps[block],
-                order.stages[stage, block],
-                order.stages[stage + 1, block],
-                cells.gradients,
-                self._across,
-                total,
-                sized(cells.nodes),
-                sized(psi.shape[3]),
-            )
+            span = order.steps[block], order.stages[stage, block], order.stages[stage + 1, block]
+            if psi.shape[3] == 1:
+                geometry = (
+                    order.upcoming[block],
+                    self._records_with(total, psi.dtype),
+                    self._neighbours,
+                )
+                cell_solve.sweep_single(psi, self.directions[block], *span, *geometry, nodes)
+            else:
+                cell_solve.sweep_batch(
+                    psi,
+                    self.directions[block],
+                    *span,
+                    cells.gradients,
+                    self._across,
+                    total,
+                    nodes,
+                    sized(psi.shape[3]),
+                )
             if message is not None:
                 late.append((message.late_cuts, self._trade(_by_dof(psi), message)))
         if cut_values is not None and len(self.cuts):
@@ -138,10 +151,19 @@ class Sweeper:
             for rows, values in late:
                 cut_values[rows] = values
 
+    def _records_with(self, total: Floats, dtype: Any) -> Floats:
+        if dtype not in self._records:
+            records = cell_solve.cell_records(self.cells.gradients, self._twins, dtype)
+            self._records[dtype] = records, None
+        records, held = self._records[dtype]
+        if held is not total:
+            records[:, 0], self._records[dtype] = total, (records, total)
+        return records
+
     def _trade(self, psi: Floats, message: _Message) -> Floats:
         """Swap face values with the neighbours, lift them, and return those that came late."""
         out, into = message.sent, message.received
-        sent, received = (np.empty((*x.dofs.shape, psi.shape[2])) for x in (out, into))
+        sent, received = (np.empty((*x.dofs.shape, psi.shape[2]), psi.dtype) for x in (out, into))
         kernels.read_faces(psi, out.directions, out.dofs, sent)
         self.cells.halo.trade(sent, message.sent_starts, received, message.received_starts)
         kernels.lift_faces(psi, into.directions, into.dofs, into.apexes, into.rates, received)

@@ -1,0 +1,149 @@
+"""Rows of a table into lanes and back, for kernels that work on several cells at once.
+
+Each row is one short load, and shuffles turn them into one vector for each column. That is faster
+than a processor's own gather instructions, and needs none.
+"""
+
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from qpat_fem.base.compiler import kernel
+from qpat_fem.base.lanes import Lanes, address_of, filled
+
+#: The rows that are taken at once.
+WIDTH = 8
+_WORD = ir.IntType(32)
+# The bits of x86's MXCSR that read and write numbers below the normal range as zero.
+_FLUSH = 0x8040
+
+
+def _shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(places))(list(places)))
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose the two 4 x 4 blocks that four vectors of eight hold."""
+
+    def mixed(first: Any, second: Any, *places: int) -> Any:
+        return _shuffle(builder, first, second, [*places, *(x + 4 for x in places)])
+
+    a, b, c, d = vectors
+    low, high = ([mixed(*x, k, k + 8, k + 1, k + 9) for x in ((a, b), (c, d))] for k in (0, 2))
+    return [mixed(*x, k, k + 1, k + 8, k + 9) for x in (low, high) for k in (0, 2)]
+
+
+def _rows(context: Any, builder: Any, kind: Any, arguments: Any, count: int) -> list[Any]:
+    """Pointers to ``count`` entries of each row, from (table, rows, stride, first column)."""
+    table, rows, stride, first = arguments
+    row = ir.VectorType(context.get_value_type(kind.dtype), count).as_pointer()
+    numbers = (builder.load(builder.gep(rows, [_WORD(k)])) for k in range(WIDTH))
+    offsets = (builder.add(builder.mul(x, stride), first) for x in numbers)
+    return [builder.bitcast(address_of(context, builder, kind, table, x), row) for x in offsets]
+
+
+@intrinsic
+def gather(_: Any, table: Any, rows: Any, stride: Any, first: Any, count: Any) -> Any:
+    """Four lanes: ``len(count)`` columns from ``first`` on, of the WIDTH ``rows`` in registers."""
+    size = len(count)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own = [
+            builder.load(x, align=4) for x in _rows(context, builder, table, arguments[:4], size)
+        ]
+        places = [min(k, size - 1) + half * size for half in range(2) for k in range(4)]
+        joined = [_shuffle(builder, own[k], own[k + 4], places) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, _transposed(builder, joined))
+
+    columns = types.UniTuple(Lanes(WIDTH, table.dtype), 4)
+    return columns(table, rows, types.intp, types.intp, count), build
+
+
+@intrinsic
+def scatter(_: Any, table: Any, rows: Any, columns: Any, count: Any) -> Any:
+    """Write ``len(count)`` lanes in registers as whole rows of a table."""
+    size = len(count)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = [
+            builder.load(builder.gep(arguments[2], [_WORD(min(k, size - 1))])) for k in range(4)
+        ]
+        joined, whole = _transposed(builder, lanes), context.get_value_type(types.intp)
+        places = _rows(context, builder, table, (*arguments[:2], whole(size), whole(0)), size)
+        for k, place in enumerate(places):
+            own = range(k // 4 * 4, k // 4 * 4 + size)
+            builder.store(_shuffle(builder, joined[k % 4], joined[k % 4], own), place, align=4)
+
+    return types.none(table, rows, columns, count), build
+
+
+@intrinsic
+def words(_: Any, source: Any) -> Any:
+    """Lanes of integers, from WIDTH registers or from lanes that hold whole numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        if isinstance(source, Lanes):
+            return builder.fptosi(arguments[0], vector)
+        numbers = (builder.load(builder.gep(arguments[0], [_WORD(k)])) for k in range(WIDTH))
+        return filled(builder, vector, [builder.trunc(x, _WORD) for x in numbers])
+
+    return Lanes(WIDTH, types.int32)(source), build
+
+
+@intrinsic
+def by_bit(_: Any, flags: Any, bit: Any, unset: Any, is_set: Any) -> Any:
+    """In each lane one of two values, as a bit of its word is."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = arguments[0].type
+        mask = filled(builder, vector, [builder.shl(_WORD(1), arguments[1])] * WIDTH)
+        chosen = builder.icmp_signed("==", builder.and_(arguments[0], mask), vector(None))
+        return builder.select(chosen, arguments[2], arguments[3])
+
+    return unset(flags, types.int32, unset, is_set), build
+
+
+@intrinsic
+def _set_flush_bits(_: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        room = cgutils.alloca_once(builder, _WORD)
+        place, kind = (
+            builder.bitcast(room, cgutils.voidptr_t),
+            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t]),
+        )
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [place]
+        )
+        before = builder.load(room)
+        builder.store(builder.or_(builder.and_(before, _WORD(~_FLUSH)), arguments[0]), room)
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [place]
+        )
+        return builder.and_(before, _WORD(_FLUSH))
+
+    return types.int32(types.int32), build
+
+
+@kernel
+def _flush(bits: int) -> int:
+    return _set_flush_bits(bits)
+
+
+@contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Count tiny numbers as zero in the block. On some processors they are 100 times slower."""
+    if platform.machine() != "x86_64":
+        yield
+        return
+    before = _flush(_FLUSH)
+    try:
+        yield
+    finally:
+        _flush(before)
