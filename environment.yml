@@ -15,6 +15,7 @@ dependencies:
   - c-compiler
   - h5py
   - imagecodecs
+  - lazy-loader>=0.4
   - matplotlib-base>=3.8
   - meshio>=5.3.5
   - mmgpy>=0.17.1,<0.18

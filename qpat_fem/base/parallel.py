@@ -34,7 +34,7 @@ def lasting(comm: Comm) -> Comm:
     return _lasting[-1]
 
 
-def in_groups(comm: Comm, groups: int) -> tuple[Comm, Comm]:
+def group_communicators(comm: Comm, groups: int) -> tuple[Comm, Comm]:
     """Lasting communicators within each of some equal groups of ranks, and across them."""
     if groups == 1:
         return lasting(comm), MPI.COMM_SELF

@@ -12,9 +12,9 @@ from qpat_fem.base.errors import about
 from qpat_fem.base.memory import gigabytes
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.commands.console import Console, describe_losses
-from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.light_keys import LightTable
-from qpat_fem.files.case.parsing import read_case
+from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study, on_pixels
 from qpat_fem.files.output.writing import unit_of
@@ -39,7 +39,7 @@ def check(
     plots: bool,
 ) -> None:
     """Load a case as a run would, describe it and draw it."""
-    case = read_case(path)
+    case = read_case_file(path)
     study = load_study(
         path,
         case,
@@ -49,10 +49,26 @@ def check(
         groups=groups,
         needs_data=False,
     )
-    described = list(_detectors(study))
+    text, study = described(path, case, study)
+    console.say(text)
+    if plots:
+        from qpat_fem.plotting.scenes import RenderError
+
+        named = output is not None and output.suffix.lower() == ".png"
+        target = output if output and named else (output or path.parent) / f"{path.stem}_check.png"
+        try:
+            if draw_study(study, path, target):
+                console.say(f"Figure: {target}")
+        except (RenderError, OSError) as error:
+            console.warn(f"no figure was drawn. {error}")
+
+
+def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
+    """A case in words, and its Study with images in place of any signals."""
+    detectors = list(_detectors(study))
     with about(path):
         if study.heard is not None:  # From here on, its back-projections stand for the data.
-            unit, comm = case.length_unit, console.comm
+            unit, comm = case.length_unit, study.experiment.domain.world
             images = [[back_projection(row[0], study.heard, unit, comm)] for row in study.data]
             study = replace(study, data=images)
         # This refuses sources that light nothing.
@@ -64,23 +80,19 @@ def check(
         "Mesh": _mesh(study.experiment.domain),
         "Medium": _medium(study),
         "Sources": _sources(case, study, transport),
-        **({"Detectors": iter(described)} if described else {}),
+        **({"Detectors": iter(detectors)} if detectors else {}),
         "Job": _job(study, transport),
     }
+    lines = []
     for title, rows in sections.items():
-        console.say(title)
-        for name, text in rows:
-            console.say(f"  {name:<20} {text}")
+        lines += [title, *(f"  {name:<20} {text}" for name, text in rows)]
     if looks_like_a_scan(study.experiment.domain, study.tissue, [x[0] for x in study.data]):
-        console.say(
+        lines.append(
             "Note: this 2D mesh confines the light to the plane. If the images are slices of a "
             "real body, give its length under [mesh]: without it the absorption can be off by a "
             "factor of 2 or more."
         )
-    if plots:
-        name = f"{path.stem}_check.png"
-        named = output is not None and output.suffix.lower() == ".png"
-        _draw(console, study, path, output if output and named else (output or path.parent) / name)
+    return "\n".join(lines), study
 
 
 def _may_fold(study: Study) -> bool:
@@ -92,17 +104,14 @@ def _may_fold(study: Study) -> bool:
     return choose_basis(study.experiment.domain, data, on_pixels(options), size).dim == 2
 
 
-def _draw(console: Console, study: Study, path: Path, target: Path) -> None:
-    from qpat_fem.plotting.scenes import RenderError
+def draw_study(study: Study, path: Path, target: Path) -> bool:
+    """Save the figure of a case. Returns whether this rank has drawn it."""
     from qpat_fem.plotting.study import study_figure
 
-    try:
-        if figure := study_figure(study, path.name):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(target, bbox_inches="tight")
-            console.say(f"Figure: {target}")
-    except (RenderError, OSError) as error:
-        console.warn(f"no figure was drawn. {error}")
+    if figure := study_figure(study, path.name):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(target, bbox_inches="tight")
+    return bool(figure)
 
 
 def _range(domain: Domain, values: Floats, unit: str = "") -> str:
@@ -178,7 +187,7 @@ def _light(table: LightTable) -> str:
     return f"{table.type or 'beams'}, {text(given)[1:-1]}"
 
 
-def _sources(case: Case, study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
+def _sources(case: CaseFile, study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     volumes = domain.cells.volumes
     for i, table in enumerate(case.source):

@@ -3,13 +3,11 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-import rich.console
-import rich.progress
-
 from qpat_fem.base.parallel import Comm
+from qpat_fem.base.progress_bar import Advance, as_line, progress_bar
 from qpat_fem.forward.illumination import LOSSES
 from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.result import Reconstruction
@@ -20,8 +18,6 @@ _HOLD = 5.0
 _PAUSE = 2.0
 #: The regions whose means are printed. All are in the result folder.
 _REGIONS = 8
-
-type Advance = Callable[[str, float | None], None]
 
 
 def describe_losses(energy: Sequence[Mapping[str, float]]) -> str:
@@ -70,39 +66,23 @@ class Console:
     @contextmanager
     def progress(self, title: str) -> Iterator[Advance]:
         """Gives ``advance(text, share)``. The share that is done is None if no one knows it."""
-        terminal = self._speaks and sys.stdout.isatty()
-        bar = rich.progress.Progress(
-            rich.progress.TextColumn(title),
-            rich.progress.BarColumn(bar_width=20),
-            rich.progress.TimeElapsedColumn(),
-            rich.progress.TextColumn("{task.description}"),
-            console=rich.console.Console(),
-            refresh_per_second=4,
-            transient=True,
-        )
-        task, begun, due = bar.add_task("", total=None), time.monotonic(), 0.0
+        terminal, begun, due = sys.stdout.isatty(), time.monotonic(), 0.0
 
         def advance(text: str, share: float | None) -> None:
             nonlocal due
             self._release()
-            if terminal:
-                known = share is not None
-                bar.update(task, description=text, total=1 if known else None, completed=share)
-            elif time.monotonic() >= due or share == 1:
+            move(text, share)
+            if not terminal and (time.monotonic() >= due or share == 1):
                 due = time.monotonic() + _PAUSE
-                filled = "" if share is None else f" [{'#' * round(20 * share):<20}]"
-                self.say(f"{title}{filled} {text}, {time.monotonic() - begun:.0f} s")
+                self.say(as_line(title, text, share, time.monotonic() - begun))
 
         timer = threading.Timer(_HOLD, self._release)
         timer.start()
         try:
-            if terminal:
-                bar.start()
-            yield advance
+            with progress_bar(title, self._speaks, sys.stdout) as move:
+                yield advance
         finally:
             timer.cancel()
-            if terminal:
-                bar.stop()
 
     def _release(self) -> None:
         self._holding = False

@@ -11,7 +11,7 @@ import numpy as np
 from qpat_fem.commands import reconstruct
 from qpat_fem.commands.console import Console
 from qpat_fem.commands.plot import draw
-from qpat_fem.files.case.parsing import read_case
+from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.study import load_study
 from qpat_fem.files.output.folder import claim
 from qpat_fem.files.output.record import Record
@@ -42,7 +42,7 @@ def demo(console: Console, output: Path | None, *, plots: bool, overwrite: bool)
             np.save(path.with_name("slice.npy"), pressure)
         comm.barrier()
         console.say(f"A Monte Carlo image of a rod under ten beams, with {_NOISE:.0%} noise added.")
-        case = read_case(path)
+        case = read_case_file(path)
         study = load_study(path, case, comm, inverse=True)
         result, record = reconstruct.solve(
             console, path, case, study, folder, resume=False, plots=plots

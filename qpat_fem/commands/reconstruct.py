@@ -1,25 +1,28 @@
 """``qpat reconstruct``."""
 
+import hashlib
+import json
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qpat_fem.base.errors import ConvergenceError, InputError
+from qpat_fem.base.errors import ConvergenceError, InputError, about
 from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
-from qpat_fem.files.case.keys import Case
-from qpat_fem.files.case.parsing import read_case
+from qpat_fem.files.case.frames import at_frame, frame_numbers
+from qpat_fem.files.case.keys import CaseFile
+from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import doubt_of_result
 from qpat_fem.files.case.study import Study, load_study
-from qpat_fem.files.output.checkpoint import Checkpoints, fingerprint
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.record import SUMMARY, Record
 from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.inverse import driver
+from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.result import Iterate, Reconstruction
 
 
@@ -35,9 +38,41 @@ def reconstruct(
     overwrite: bool,
 ) -> None:
     """Recover a case's unknowns and write the result folder, whether it converges or not."""
-    case, comm = read_case(path), console.comm
+    case, earlier = read_case_file(path), None
     if data is not None and data.resolve() == output.resolve():
         raise InputError(f"{output}: the result would replace its own data. Choose another folder.")
+    flags = {"resume": resume, "plots": plots, "overwrite": overwrite}
+    if not (frames := frame_numbers(case)):
+        _into_folder(console, path, case, output, data, groups, None, **flags)
+    elif data is not None:
+        raise InputError(f"{path}: a simulation has no frames. Leave out frames, or --data.")
+    for frame in frames:
+        folder = output / f"frame_{frame:04d}"
+        if resume and console.comm.bcast(
+            (folder / SUMMARY).exists() and not (folder / CHECKPOINT).exists()
+        ):
+            continue
+        console.say(f"Frame {frame}")
+        with about(path):
+            one = at_frame(case, frame)
+        earlier = _into_folder(console, path, one, folder, None, groups, earlier, **flags)
+
+
+def _into_folder(
+    console: Console,
+    path: Path,
+    case: CaseFile,
+    output: Path,
+    data: Path | None,
+    groups: int | None,
+    earlier: Reconstruction | None,
+    *,
+    resume: bool,
+    plots: bool,
+    overwrite: bool,
+) -> Reconstruction:
+    """An ``earlier`` frame lends its mesh and its result as a first guess."""
+    comm = console.comm
     saved, finished = comm.bcast([(output / name).exists() for name in (CHECKPOINT, SUMMARY)])
     if resume and finished and not (saved or overwrite):
         raise InputError(
@@ -45,13 +80,23 @@ def reconstruct(
             "choose another folder or pass --overwrite."
         )
     with claim(output, comm, overwrite=overwrite or (resume and saved), cure="--overwrite"):
-        study = load_study(path, case, comm, inverse=True, simulated=data, groups=groups)
+        domain = None if earlier is None else earlier.domain
+        study = load_study(
+            path, case, comm, inverse=True, simulated=data, groups=groups, domain=domain
+        )
         if resume and not saved:
             console.say(
                 f"There is no checkpoint in {output}, so the run starts from the beginning."
             )
         result, record = solve(
-            console, path, case, study, output, resume=resume and saved, plots=plots
+            console,
+            path,
+            case,
+            study,
+            output,
+            resume=resume and saved,
+            plots=plots,
+            earlier=earlier,
         )
         if doubt := doubt_of_result(study.tissue, result):
             console.warn(f"{path}: {doubt}")
@@ -74,22 +119,25 @@ def reconstruct(
         )
         if plots:
             draw(console, record, output)
+    return result
 
 
 def solve(
     console: Console,
     path: Path,
-    case: Case,
+    case: CaseFile,
     study: Study,
     output: Path,
     *,
     resume: bool,
     plots: bool,
+    earlier: Reconstruction | None = None,
 ) -> tuple[Reconstruction, Record | None]:
     """Reconstruct into a claimed folder. Short of convergence, save the last iterate and raise."""
     comm = console.comm
-    problem = comm.bcast(fingerprint(case, study.inputs) if comm.rank == 0 else None)
-    checkpoints = Checkpoints(output, study.experiment.domain, problem)
+    problem = comm.bcast(_fingerprint(case, study.inputs) if comm.rank == 0 else None)
+    restart = "start again with --overwrite in place of --resume"
+    checkpoints = Checkpoints(output / CHECKPOINT, study.experiment.domain, problem, restart)
     start = checkpoints.load() if resume else None
     if start is not None:
         console.say(f"Resuming after iteration {start.iteration}.")
@@ -99,9 +147,7 @@ def solve(
 
             def callback(iterate: Iterate) -> bool:
                 checkpoints.offer(iterate)
-                misfit = f", misfit {iterate.misfit[-1]:.4g}" if iterate.misfit else ""
-                finer = ", on a refined mesh" * bool(iterate.refinements)
-                advance(f"iteration {iterate.iteration}{misfit}{finer}", None)
+                advance(str(iterate), None)
                 return stopping()
 
             try:
@@ -110,7 +156,8 @@ def solve(
                     study.data,
                     study.medium,
                     callback=callback,
-                    resume=start,
+                    resume=start or earlier,
+                    progress=False,
                     **study.options,
                 )
             except ConvergenceError as error:
@@ -131,6 +178,17 @@ def solve(
     raise ConvergenceError(
         f"{failure} The last iterate is in {output}, marked as not converged. Go on with --resume."
     )
+
+
+def _fingerprint(case: CaseFile, inputs: Iterable[Path]) -> str:
+    """Tells apart the problems that cases pose. When to stop and what to write do not count."""
+    free = {"output": True, "frames": True, "reconstruct": FREE_OPTIONS}
+    keys = case.model_dump(exclude=free, exclude_unset=True)  # type: ignore[arg-type]
+    digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
+    for path in dict.fromkeys(inputs):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
 
 
 @contextmanager

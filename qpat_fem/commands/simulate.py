@@ -9,8 +9,8 @@ from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.commands.console import Console, describe_error, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
-from qpat_fem.files.case.keys import Case
-from qpat_fem.files.case.parsing import read_case
+from qpat_fem.files.case.keys import CaseFile
+from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.writing import write_claimed
@@ -23,7 +23,7 @@ def simulate(
     console: Console, path: Path, output: Path, *, groups: int | None, plots: bool, overwrite: bool
 ) -> None:
     """Solve a case for its light and write the result folder."""
-    case = read_case(path)
+    case = read_case_file(path)
     with claim(output, console.comm, overwrite=overwrite, cure="--overwrite"):
         study = load_study(path, case, console.comm, inverse=False, groups=groups)
         failure = None
@@ -62,11 +62,12 @@ def solve(console: Console, study: Study) -> Simulation:
         return study.experiment.simulate(
             study.medium,
             grid=study.grid,
+            progress=False,
             callback=lambda done, total: advance(f"{done} of {total} images", done / total),
         )
 
 
-def _recorded(case: Case, study: Study, light: Simulation) -> list[list[Signals]]:
+def _recorded(case: CaseFile, study: Study, light: Simulation) -> list[list[Signals]]:
     """The series of each source at each wavelength, if the case has detectors."""
     rows = []
     for table, detectors, pressures in zip(

@@ -152,12 +152,17 @@ def read_stack(
     """
     with reading(path, "an image"):
         index = dict(layout.index or {})
-        raster = name_axes(_load(path, layout, index), layout)
+        loaded = _load(path, layout, index)
+        raster = name_axes(loaded, layout)
         values, names = raster.values, list(raster.axes or ())
         if "source" in names and source is not None and values.shape[names.index("source")] > 1:
             index.setdefault("source", source)
         if unknown := index.keys() - {*names, "frame"}:
             raise unknown_name("axis in index", unknown.pop(), names)
+        if index.get("frame", 0) not in (0, -1) and "frame" not in names and not loaded.is_a_frame:
+            raise InputError(
+                'it has no axis of frames. Name one, as in axes = ["frame", "x", "y"].'
+            )
         wavelengths = raster.wavelengths
         if layout.wavelengths is not None:
             wavelengths = np.array(layout.wavelengths, float)

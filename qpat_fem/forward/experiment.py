@@ -10,6 +10,7 @@ from qpat_fem.base import petsc
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.options import takes
 from qpat_fem.base.parallel import one_thread
+from qpat_fem.base.progress_bar import progress_bar
 from qpat_fem.forward import symmetry
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import PETSC_PREFIXES, SolverOptions
@@ -66,6 +67,7 @@ class Experiment:
         *,
         grid: Image | Sequence[int] | None = None,
         callback: Callable[[int, int], Any] | None = None,
+        progress: bool = True,
     ) -> Simulation:
         """Solve for the light.
 
@@ -74,6 +76,7 @@ class Experiment:
             grid: an image's pixels, or the numbers of pixels across the body. The result then has
                 ``images`` on them, and its error is that of their values and not of the cells'.
             callback: called as ``callback(done, total)`` when images finish.
+            progress: whether to show a bar, in a terminal or a notebook.
 
         Raises:
             ConvergenceError: if ``accuracy`` is out of reach, with the best Simulation as its
@@ -81,10 +84,15 @@ class Experiment:
         """
         if grid is not None and not isinstance(grid, Image):
             grid = bounding_pixels(self.domain, grid)
-        with one_thread():
-            light = simulate(
-                self.discretise, medium, self.wavelengths, self.options, grid, callback
-            )
+
+        def report(done: int, images: int) -> None:
+            advance(f"{done} of {images} images", done / images)
+            if callback is not None:
+                callback(done, images)
+
+        shown = progress and self.domain.world.rank == 0
+        with one_thread(), progress_bar("Simulating", shown) as advance:
+            light = simulate(self.discretise, medium, self.wavelengths, self.options, grid, report)
         petsc.warn_of_unread(PETSC_PREFIXES, self.options.petsc_options)
         return light
 

@@ -1,9 +1,12 @@
 """How much memory a job needs, and how best to share it among ranks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from qpat_fem.base.memory import available_memory
+from qpat_fem.model.domain import Domain
 from qpat_fem.transport import mixed_precision
 from qpat_fem.transport.dg import equations, solver
 from qpat_fem.transport.ordinates import ordinates as ordinate_rule
@@ -63,3 +66,25 @@ def choose_groups(images: int, ranks: int, needed: Callable[[int], float], avail
 
     divisors = [n for n in range(2, min(ranks, images) + 1) if ranks % n == 0]
     return min([1, *(n for n in divisors if needed(n) <= 0.7 * available)], key=duration)
+
+
+def in_groups(domain: Domain, images: int, *, inverse: bool = True) -> Domain:
+    """The same mesh on the groups of ranks that the command would choose.
+
+    Args:
+        domain: on any groups.
+        images: the sources times the wavelengths.
+        inverse: whether the memory must do for a reconstruction.
+    """
+    world, section = domain.world, domain.section
+    job: dict[str, Any] = {"images": images, "inverse": inverse, "ranks": world.size}
+
+    def needed(groups: int) -> int:
+        return memory_needed(domain.cell_count, domain.dim, anisotropic=True, groups=groups, **job)
+
+    groups = choose_groups(images, world.size, needed, available_memory(world))
+    if groups == domain.across.size:
+        return domain
+    arrays = (domain if section is None else section.plane).whole()
+    shared = Domain.from_arrays(arrays, length_unit=domain.length_unit, comm=world, groups=groups)
+    return shared if section is None else shared.stacked(section.levels)

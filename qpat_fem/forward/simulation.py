@@ -65,7 +65,7 @@ def simulate(
     wavelengths: Floats | None,
     options: SolverOptions,
     grid: Image | None,
-    callback: Callable[[int, int], Any] | None,
+    callback: Callable[[int, int], None],
 ) -> Simulation:
     """Solve, and again on a finer resolution for as long as the ``accuracy`` is not met."""
     begun, resolution = time.perf_counter(), None
@@ -120,7 +120,7 @@ def _solve(
     tissue: Tissue,
     tolerance: float,
     estimator: Estimator,
-    callback: Callable[[int, int], Any] | None,
+    callback: Callable[[int, int], None],
 ) -> _Solution:
     """Solve batch after batch, keeping of each no more than its fluence."""
     domain, absorption = transport.domain, tissue.optics().absorption
@@ -134,9 +134,8 @@ def _solve(
             energy[image] = np.column_stack([light.input, *lost]) / transport.mesh.share
             iterations[image] = light.iterations
             estimator.add(image, light)
-            if callback is not None:
-                done = np.count_nonzero(energy[..., 0]) * domain.across.size
-                callback(min(int(done), iterations.size), iterations.size)
+            done = np.count_nonzero(energy[..., 0]) * domain.across.size
+            callback(min(int(done), iterations.size), iterations.size)
     return _Solution(*(total(domain.across, x) for x in (fluence, energy, iterations)))
 
 

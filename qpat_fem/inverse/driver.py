@@ -1,9 +1,11 @@
 """The one entry to all reconstructions."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError
 from qpat_fem.base.options import takes
 from qpat_fem.base.parallel import one_thread, total
+from qpat_fem.base.progress_bar import progress_bar
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.options import PETSC_PREFIXES
@@ -21,6 +24,7 @@ from qpat_fem.instruments.sensors import PARAMETERS
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
+from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.diagnosis import explanation
 from qpat_fem.inverse.fits import LinearFit
 from qpat_fem.inverse.intervals import UNBOUNDED
@@ -48,7 +52,9 @@ def reconstruct(
     start: Medium,
     *,
     callback: Callable[[Iterate], Any] | None = None,
-    resume: Iterate | None = None,
+    resume: Iterate | Reconstruction | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Reconstruction:
     """Recover coefficients from pressure images or from time series.
@@ -60,7 +66,11 @@ def reconstruct(
             OperatorData. NaN is unmeasured.
         start: the known fields, and for the unknown ones the guess, which the prior leans to.
         callback: called on every rank with each Iterate. Returning True stops the run.
-        resume: an Iterate of an earlier run to go on from.
+        resume: an Iterate of an earlier run to go on from; or the Reconstruction of an earlier
+            frame, whose fields and light's mesh are then the first guess.
+        checkpoint: a file in which the run saves its state, and from which it goes on if that
+            exists. It is removed once the run has converged.
+        progress: whether to show a bar, in a terminal or a notebook.
         **options
 
     Raises:
@@ -106,11 +116,29 @@ def reconstruct(
     if chosen.method == "explicit":
         outcome = _explicit(experiment, start, basis, tissue, table, chosen)
     else:
-        with petsc.own_errors():
+        saved: Checkpoints | None = None
+
+        def report(iterate: Iterate) -> Any:
+            advance(str(iterate), None)
+            if saved is not None:
+                saved.offer(iterate)
+            return callback is not None and callback(iterate)
+
+        if isinstance(resume, Reconstruction):
+            resume = resume.last and replace(resume.last, iteration=0, misfit=[], threshold=None)
+        shown = progress and domain.world.rank == 0
+        with petsc.own_errors(), progress_bar("Reconstructing", shown) as advance:
             inversion = Inversion(
-                experiment, start, basis, tissue, factors, measurement, chosen, callback
+                experiment, start, basis, tissue, factors, measurement, chosen, report
             )
+            if checkpoint is not None:
+                saved = _checkpoints(Path(checkpoint), inversion, chosen)
+                resume = saved.load() if saved.exists() else resume
             outcome = _iterative(experiment, inversion, factors, chosen, resume)
+        if saved is not None and outcome.failure is None:
+            saved.remove()
+        elif saved is not None:
+            saved.flush()
     if isinstance(measurement, Series):
         outcome.attributes.update(_series(inversion, measurement))
     result = Reconstruction(
@@ -134,6 +162,14 @@ def _check_kind(options: Options, *, series: bool) -> None:
         raise InputError("mask is for images. Mark the samples that do not count with NaN.")
     if series and options.method == "explicit":
         raise InputError("the explicit method needs images. Use method = 'nonlinear'.")
+
+
+def _checkpoints(path: Path, inversion: Inversion, options: Options) -> Checkpoints:
+    """The start's misfit and brightness change with the data, the light and the medium."""
+    stated = {name: x for name, x in options.settings().items() if name not in FREE_OPTIONS}
+    figures = inversion.brightness, inversion.fit.mean_square
+    domain = inversion.fit.unknowns.basis.body
+    return Checkpoints(path, domain, repr(stated), "remove it to start again", figures)
 
 
 def _series(inversion: Inversion, measurement: Series) -> dict[str, Any]:
@@ -212,6 +248,7 @@ def _iterative(
     attributes = {
         "medium": inversion.medium(last),
         "iterations": last.iteration,
+        "last": last,
         "misfit": last.misfit,
         "weights": last.weights,
         "scale": last.scale,

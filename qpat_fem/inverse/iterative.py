@@ -40,7 +40,7 @@ from qpat_fem.model.tissue import Tissue
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
-# The rough chain hands over once a step gains less than this share: it would then fit its own error.
+# The rough chain hands over once a step gains less than this share, or it would fit its own error.
 _ROUGH_GAIN = 0.3
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
@@ -63,7 +63,7 @@ class Inversion:
         factors: Factors,
         measurement: Measurement,
         options: Options,
-        callback: Callable[[Iterate], Any] | None,
+        callback: Callable[[Iterate], Any],
     ) -> None:
         self._experiment, self._start, self._basis = experiment, start, basis
         self._measurement, self._options, self._callback = measurement, options, callback
@@ -331,5 +331,5 @@ class Inversion:
         )
 
     def _report(self, z: Floats) -> bool:
-        stop = self._callback is not None and self._callback(self._iterate(z)) is True
+        stop = self._callback(self._iterate(z)) is True
         return anywhere(self._basis.body.world, stop)

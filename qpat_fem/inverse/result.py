@@ -53,6 +53,12 @@ class Iterate:
     ordinates: int | None = None
     factors: dict[str, float] = field(default_factory=dict)
 
+    def __str__(self) -> str:
+        misfit = f", misfit {self.misfit[-1]:.4g}" if self.misfit else ""
+        return f"iteration {self.iteration}{misfit}" + ", on a refined mesh" * bool(
+            self.refinements
+        )
+
     def on(self, rows: Rows) -> dict[str, Floats]:
         """The fields on this rank's sites."""
         order = np.argsort(self.sites)
@@ -110,6 +116,8 @@ class Reconstruction:
     regions: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     signals: dict[str, list[list[Floats]]] = field(default_factory=dict)
     explained: float | None = None
+    #: For the fit of a further frame to start from.
+    last: Iterate | None = field(default=None, repr=False)
 
 
 def unit_hint(brightness: float) -> str:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.base.parallel import Comm, anywhere, in_groups, lasting, total
+from qpat_fem.base.parallel import Comm, anywhere, group_communicators, lasting, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.model.mesh_arrays import MeshArrays, bisect, box_arrays
 from qpat_fem.model.precision import double_mesh
@@ -111,7 +111,7 @@ class Domain:
         """Distribute a mesh that every rank holds. ``groups`` of ranks each get all of it."""
         if groups < 1 or comm.size % groups:
             raise InputError(f"groups = {groups} must divide the number of ranks, {comm.size}.")
-        return cls._on_ranks(arrays, length_unit, lasting(comm), *in_groups(comm, groups))
+        return cls._on_ranks(arrays, length_unit, lasting(comm), *group_communicators(comm, groups))
 
     @classmethod
     def _on_ranks(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from qpat_fem import InputError
 from qpat_fem.files.case import keys
-from qpat_fem.files.case.parsing import parse_case, read_case
+from qpat_fem.files.case.parsing import parse_case, read_case_file
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
@@ -54,7 +54,7 @@ def test_a_case_reads_the_same_however_it_was_saved(
     text = re.sub(WORDS, lambda x: random.choice([str.upper, str.title, str])(x[0]), CLEAN)
     path = tmp_path_factory.getbasetemp() / "saved.toml"
     path.write_bytes(text.replace("\n", end).replace(" = ", equals).encode(encoding))
-    assert read_case(path) == parse_case(CLEAN)
+    assert read_case_file(path) == parse_case(CLEAN)
 
 
 @seeded

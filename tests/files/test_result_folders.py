@@ -36,7 +36,7 @@ def test_names_come_back_from_the_fields(tmp_path):
 def test_each_name_gets_its_own_file_and_variable(tmp_path):
     images = {name: np.full((2, 2), i + 1.0) for i, name in enumerate(NAMES)}
     summary = {"length_unit": "mm", "wavelengths": None}
-    writing._write_images(tmp_path, images, qp.Image(np.ones((2, 2)), 1), summary, ["nifti", "mat"])
+    writing.write_images(tmp_path, images, qp.Image(np.ones((2, 2)), 1), summary, ["nifti", "mat"])
     files = {x.name.lower(): nibabel.load(x).get_fdata().max() for x in tmp_path.glob("*.nii.gz")}
     assert sorted(files.values()) == list(range(1, len(NAMES) + 1))
     variables = scipy.io.loadmat(tmp_path / "images.mat")

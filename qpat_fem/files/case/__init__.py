@@ -1,1 +1,1 @@
-"""Case files: their keys, how they are read, and the study that one describes."""
+"""CaseFile files: their keys, how they are read, and the study that one describes."""

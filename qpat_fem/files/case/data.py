@@ -11,7 +11,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning, InputError, about
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.files.case import quantities
-from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.value_keys import Companion, Data
 from qpat_fem.files.image_layout import spatial_axes
@@ -22,7 +22,7 @@ from qpat_fem.model.image import Image
 from qpat_fem.model.overlap import slab_grid
 
 
-def check_has_data(case: Case) -> None:
+def check_has_data(case: CaseFile) -> None:
     for number, table in enumerate(case.source, start=1):
         if table.data is None and table.signals is None:
             raise InputError(
@@ -32,7 +32,7 @@ def check_has_data(case: Case) -> None:
             )
 
 
-def read_data(case: Case, domain: Domain, folder: Folder) -> tuple[list[list[Any]], Any]:
+def read_data(case: CaseFile, domain: Domain, folder: Folder) -> tuple[list[list[Any]], Any]:
     """The data of the sources that have some, and the wavelengths: the case's, else the files'."""
     data, wavelengths = [], case.wavelengths
     for number, source in enumerate(case.source):
@@ -64,7 +64,7 @@ def read_data(case: Case, domain: Domain, folder: Folder) -> tuple[list[list[Any
 
 
 def as_own_images(
-    case: Case, domain: Domain, folder: Folder, simulated: list[list[Any]]
+    case: CaseFile, domain: Domain, folder: Folder, simulated: list[list[Any]]
 ) -> list[list[Any]]:
     """Simulated pressures on the pixels and the slab of each source's own data, if it has any.
 

@@ -21,6 +21,7 @@ from qpat_fem.files.case.tables import (
     Whole,
     coordinates,
     lower,
+    shorthand,
     table_of,
     word,
 )
@@ -156,12 +157,30 @@ class OutputTable(Table):
     formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat", "ipasc")]] = ["npz"]
 
 
-class Case(Table):
+class FramesTable(Table):
+    """Frames of a scan, counted from 0."""
+
+    forms = {"values": set(), "last": {"first"}}
+    values: Annotated[list[Annotated[Whole, Field(ge=0)]], Field(min_length=1)] | None = None
+    first: Annotated[Whole, Field(ge=0)] = 0
+    last: Whole | None = None
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.last is not None and self.last < self.first:
+            raise InputError("the last frame cannot come before the first.")
+        if self.values and len(set(self.values)) < len(self.values):
+            raise InputError("a frame is named twice.")
+        return self
+
+
+class CaseFile(Table):
     """A whole case file."""
 
     format: int = FORMAT
     length_unit: Unit
     wavelengths: OneOrMore[Positive] | None = None
+    frames: Annotated[FramesTable, shorthand("values", list)] | None = None
     mesh: MeshTable
     medium: MediumTable
     source: OneOrMore[SourceTable]
@@ -195,6 +214,7 @@ class ImageCase(Table):
     detectors: DetectorsTable | None = None
     image: ImageTable = Field(default_factory=ImageTable)
     reconstruct: ReconstructTable | None = None
+    frames: Any = None
     mesh: Any = None
     medium: Any = None
     solver: Any = None
@@ -202,7 +222,7 @@ class ImageCase(Table):
 
 
 HOMES |= {
-    "at the top, above the first [table]": Case,
+    "at the top, above the first [table]": CaseFile,
     "under [mesh]": MeshTable,
     "under [medium]": MediumTable,
     "under [[source]]": SourceTable,

@@ -6,7 +6,7 @@ from typing import Any
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.memory import available_memory, gigabytes
 from qpat_fem.base.parallel import Comm
-from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.forward.resources import choose_groups, memory_needed
 from qpat_fem.transport.ordinates import ordinates
 
@@ -17,7 +17,7 @@ _CELLS_OVER_A_TRIANGLE = 42
 class Budget:
     """Refuses a job that is too large, and chooses the groups of ranks for one that is not."""
 
-    def __init__(self, case: Case, comm: Comm, inverse: bool, groups: int | None) -> None:
+    def __init__(self, case: CaseFile, comm: Comm, inverse: bool, groups: int | None) -> None:
         self._case, self._inverse = case, inverse
         self.comm, self.available = comm, available_memory(comm)
         self.groups, self.needed = groups or 1, 0

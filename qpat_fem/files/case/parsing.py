@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.case.keys import Case
+from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.tables import FORMAT, Table
 from qpat_fem.files.reading import read_text, reading
 
@@ -44,15 +44,15 @@ _EXAMPLES = {
 }
 
 
-def read_case(path: Path) -> Case:
+def read_case_file(path: Path) -> CaseFile:
     """Read and check a case file. No other file is opened yet."""
     with reading(path, "a case file"):
         return parse_case(read_text(path))
 
 
-def parse_case(text: str) -> Case:
+def parse_case(text: str) -> CaseFile:
     """Check the text of a case file."""
-    return parse_tables(text, Case, "source")
+    return parse_tables(text, CaseFile, "source")
 
 
 def parse_tables[T: Table](text: str, whole: type[T], repeated: str) -> T:

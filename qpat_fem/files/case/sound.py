@@ -10,7 +10,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.files import signals as files
-from qpat_fem.files.case.keys import Case, ImageCase
+from qpat_fem.files.case.keys import CaseFile, ImageCase
 from qpat_fem.files.case.light_keys import SourceTable
 from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.sound_keys import DetectorsTable, SignalsTable
@@ -20,7 +20,7 @@ from qpat_fem.model.detectors import Detectors, Signals
 
 
 def detectors_of(
-    case: Case | ImageCase, source: SourceTable, folder: Folder, of_file: dict[str, Any]
+    case: CaseFile | ImageCase, source: SourceTable, folder: Folder, of_file: dict[str, Any]
 ) -> Detectors:
     """What the case says, or else the signals' file, or else the source's device."""
     table, unit, of_device = case.detectors or DetectorsTable(), case.length_unit, {}
@@ -39,7 +39,7 @@ def detectors_of(
         return replace(found, positions=_placed(found.positions, table))
 
 
-def read_series(case: Case | ImageCase, folder: Folder) -> tuple[list[list[Signals]], Any]:
+def read_series(case: CaseFile | ImageCase, folder: Folder) -> tuple[list[list[Signals]], Any]:
     """Each source's signals, and the wavelengths: the case's, else the files'."""
     data, wavelengths = [], case.wavelengths
     for number, source in enumerate(case.source):
@@ -74,7 +74,11 @@ def with_pulse_energies(source: SourceTable, pulses: Sequence[Any]) -> SourceTab
 
 
 def _pulses(
-    case: Case | ImageCase, source: SourceTable, table: SignalsTable, folder: Folder, number: int
+    case: CaseFile | ImageCase,
+    source: SourceTable,
+    table: SignalsTable,
+    folder: Folder,
+    number: int,
 ) -> list[Signals]:
     path = folder(table.file)
     raw = files.load_series(path, table.key, table.axes, table.index, number)

@@ -13,7 +13,8 @@ from qpat_fem.base.errors import AccuracyWarning, InputError, about
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files.case import lights, quantities, sound
 from qpat_fem.files.case.data import as_own_images, check_has_data, read_data
-from qpat_fem.files.case.keys import Case, MediumTable, MeshTable, OutputTable
+from qpat_fem.files.case.frames import at_frame, frame_numbers
+from qpat_fem.files.case.keys import CaseFile, MediumTable, MeshTable, OutputTable
 from qpat_fem.files.case.memory import Budget
 from qpat_fem.files.case.plausibility import doubts
 from qpat_fem.files.case.quantities import Folder
@@ -75,29 +76,33 @@ class Study:
 
 def load_study(
     path: Path,
-    case: Case,
+    case: CaseFile,
     comm: Comm,
     *,
     inverse: bool,
     simulated: Path | None = None,
     groups: int | None = None,
     needs_data: bool = True,
+    domain: Domain | None = None,
 ) -> Study:
     """Read the files that a case names, and warn of implausible values.
 
     ``simulated`` is a result folder to take the data from. Without ``needs_data``, the data are
-    read if the case has any, whatever the job.
+    read if the case has any, whatever the job. Of several frames, the first is taken. A ``domain``
+    is the case's own, from an earlier frame.
     """
     folder = Folder(path.parent)
     with about(path):
         if inverse and case.reconstruct is None:
             raise InputError('add a [reconstruct] table, such as unknowns = ["absorption"].')
+        if frames := frame_numbers(case):
+            case = at_frame(case, frames[0])
         measured = inverse if needs_data else any(x.data or x.signals for x in case.source)
         if measured and simulated is None:
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            domain = _domain(case.mesh, case, folder, budget)
+            domain = domain or _domain(case.mesh, case, folder, budget)
         wavelengths = case.wavelengths
         data: list[list[Any]] = []
         heard = any(source.signals for source in case.source)
@@ -190,7 +195,7 @@ def on_pixels(options: Mapping[str, Any]) -> bool:
     return options.get("basis") == "pixels" and not options.get("per_region")
 
 
-def _domain(table: MeshTable, case: Case, folder: Folder, budget: Budget) -> Domain:
+def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) -> Domain:
     if table.file is None:
         with collectively(budget.comm):
             arrays = _shape(table, case.length_unit, budget)
@@ -304,7 +309,7 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
     return options
 
 
-def _heard(case: Case, domain: Domain, detectors: list[Detectors]) -> list[Image]:
+def _heard(case: CaseFile, domain: Domain, detectors: list[Detectors]) -> list[Image]:
     size = getattr(case.reconstruct, "pixel_size", None)
     return [heard_pixels(domain, x, size) for x in detectors[:1]]
 

@@ -36,13 +36,15 @@ def read_patato(file: Any, key: str | None, index: Mapping[str, int]) -> Raster 
     views = [dataset.attrs.get(f"RECONSTRUCTION_FIELD_OF_VIEW_{axis}", older) for axis in "XYZ"]
     counts = np.array(values.shape[:0:-1])
     if any(view is None and count > 1 for view, count in zip(views, counts, strict=True)):
-        return Raster(values, axes, wavelengths=wavelengths)
+        return Raster(values, axes, wavelengths=wavelengths, is_a_frame=True)
     ends = np.array([_ends(view) for view in views])
     steps = (ends[:, 1] - ends[:, 0]) / np.maximum(counts - 1, 1)
     # A single slice has no thickness of its own; it is taken to be one pixel thick.
     steps[counts == 1] = np.abs(steps[counts > 1]).min()
     first = np.where(counts > 1, ends[:, 0], ends.mean(axis=1))
-    return Raster(values, axes, np.diag(steps), first - steps / 2, 100.0, wavelengths)
+    return Raster(
+        values, axes, np.diag(steps), first - steps / 2, 100.0, wavelengths, is_a_frame=True
+    )
 
 
 def _ends(view: Any) -> tuple[float, float]:

@@ -20,6 +20,7 @@ class Raster:
         wavelengths: in nm, along the axis "wavelength".
         thickness: of the slab that a 2D image shows, in the same unit as ``steps``.
         usual_unit: the format's unit, to be assumed if neither the file nor the user states one.
+        is_a_frame: whether the reader has chosen it among the file's frames.
     """
 
     values: NDArray[Any]
@@ -30,3 +31,4 @@ class Raster:
     wavelengths: Floats | None = None
     thickness: float | None = None
     usual_unit: str | None = None
+    is_a_frame: bool = False

@@ -1,0 +1,45 @@
+# The public names. Editors and type checkers read this file, and so does __init__.py.
+from .base.errors import AccuracyWarning as AccuracyWarning
+from .base.errors import ConvergenceError as ConvergenceError
+from .base.errors import InputError as InputError
+from .commands.case import Case as Case
+from .commands.case import read_case as read_case
+from .files.devices import read_device as read_device
+from .files.images import read_image as read_image
+from .files.meshes import read_domain as read_domain
+from .files.output.stored import StoredResult as StoredResult
+from .files.output.stored import read_result as read_result
+from .files.output.writing import write_result as write_result
+from .files.signals import read_signals as read_signals
+from .files.signals import write_signals as write_signals
+from .files.spectra import read_spectrum as read_spectrum
+from .forward.experiment import Experiment as Experiment
+from .forward.resources import in_groups as in_groups
+from .forward.simulation import Simulation as Simulation
+from .instruments.hearing import record as record
+from .inverse.driver import reconstruct as reconstruct
+from .inverse.initial_pressure import initial_pressure as initial_pressure
+from .inverse.result import Reconstruction as Reconstruction
+from .meshing.extrusion import extrude as extrude
+from .meshing.shapes import disk as disk
+from .model.beams import Aperture as Aperture
+from .model.beams import BeamSource as BeamSource
+from .model.detectors import Detectors as Detectors
+from .model.detectors import OperatorData as OperatorData
+from .model.detectors import Signals as Signals
+from .model.domain import Domain as Domain
+from .model.fields import to_image as to_image
+from .model.image import Image as Image
+from .model.medium import Chromophore as Chromophore
+from .model.medium import Medium as Medium
+from .model.sources import CollimatedSource as CollimatedSource
+from .model.sources import ConeSource as ConeSource
+from .model.sources import DiffuseSource as DiffuseSource
+from .model.sources import PointSource as PointSource
+from .model.sources import Spot as Spot
+from .model.spectra import Table as Table
+from .model.spectra import absorption_spectrum as absorption_spectrum
+from .model.spectra import power_law as power_law
+from .plotting.show import plot as plot
+
+__version__: str
