@@ -25,7 +25,7 @@ from qpat_fem import cli
 
 WORLD = MPI.COMM_WORLD
 #: The phantom's rod and its inclusion as (x, y, radius) in mm, read off its initial pressure.
-ROD, INCLUSION = (0.0, 0.0, 14.3), (0.0, 0.0, 5.8)
+ROD, INCLUSION = (0.2, 0.2, 14.3), (0.8, -0.4, 5.8)
 
 
 def say(text: str) -> None:
@@ -68,16 +68,30 @@ def mouse(scan: Path, output: Path) -> None:
     half = replace(case, data=[halved(case.data[0])]).reconstruct(uncertainty=False)
     shift = half.fields["oxygen_saturation"].values - result.fields["oxygen_saturation"].values
     say(
-        f"Half the detectors move the haemoglobin by {moved(result, half, 'total_haemoglobin'):.0%} "
-        f"and the saturation by {100 * np.nanmedian(np.abs(shift)):.1f} points."
+        f"Half the detectors move the haemoglobin by {moved(result, half, 'total_haemoglobin'):.0%}"
+        f" and the saturation by {100 * np.nanmedian(np.abs(shift)):.1f} points."
     )
 
 
+def without_surroundings(pulse: qp.Signals, body: qp.Domain) -> qp.Signals:
+    """The series less the sound of a free image of all that lies over 1 mm outside the rod."""
+    wide = qp.Image(np.zeros((200, 200)), 0.25, -25.0)
+    image, fit = qp.initial_pressure(pulse, wide, length_unit="mm")
+    outside = np.hypot(*(np.indices((200, 200)) + 0.5) * 0.25 - 25) > ROD[2] + 1
+    array = replace(pulse.detectors, samples=pulse.values.shape[1])
+    stray = qp.record(body, image.with_values(image.values * outside), array).values
+    squares = [np.nansum(x**2) for x in (fit["measured"] - fit["fitted"], fit["measured"])]
+    say(f"A free image 50 mm wide explains {1 - squares[0] / squares[1]:.1%} of the signal.")
+    return replace(pulse, values=pulse.values - stray)
+
+
 def phantom(scan: Path, output: Path) -> None:
-    keys = {"sound_speed": 1489.0, "thickness": 1.0, "element_width": 0.635, "baseline": 2}
+    keys = {"sound_speed": 1489.0, "thickness": 1.0, "waves": "cylindrical", "baseline": 2}
     [pulse] = qp.read_signals(scan, length_unit="mm", **keys)
     samples = np.arange(pulse.values.shape[1])  # The others are tapered.
-    pulse = replace(pulse, values=np.where((samples < 700) | (samples > 1530), np.nan, pulse.values))
+    pulse = replace(
+        pulse, values=np.where((samples < 700) | (samples > 1530), np.nan, pulse.values)
+    )
     x, y = (np.indices((320, 320)) + 0.5) * 0.1 - 16
     labels = sum(np.hypot(x - x0, y - y0) < radius for x0, y0, radius in (ROD, INCLUSION))
     if WORLD.rank == 0:
@@ -85,19 +99,21 @@ def phantom(scan: Path, output: Path) -> None:
     WORLD.barrier()
     place = {"spacing": 0.1, "origin": -16.0, "cell_size": "auto", "length": 30.0}
     body = qp.read_domain(output / "labels.npy", length_unit="mm", **place)
+    pulse = without_surroundings(pulse, body)
     experiment = qp.Experiment(body, [qp.read_device("invision", length_unit="mm")])
     start = qp.Medium(absorption=0.02, reduced_scattering=0.8, anisotropy=0.7)
     options = {"unknowns": ["absorption"], "fit_scale": True, "noise": 0.03, "tolerance": 1e-3}
-    options |= {"pixel_size": 0.2, "uncertain": {"sound_speed": 0.01}}
     like = qp.Image(np.zeros((160, 160)), 0.2, -16.0)
     regions = [ndimage.binary_erosion(labels == k, iterations=8)[::2, ::2] for k in (1, 2)]
     for name, basis in ("regions", {"per_region": True}), ("pixels", {"basis": "pixels"}):
         result, half = (
-            qp.reconstruct(experiment, [data], start, **options, **basis)
+            qp.reconstruct(experiment, [data], start, pixel_size=0.2, **options, **basis)
             for data in ([pulse], halved([pulse]))
         )
         keep(result, output / name)
-        found, other = (qp.to_image(body, x.fields["absorption"], like).values for x in (result, half))
+        found, other = (
+            qp.to_image(body, x.fields["absorption"], like).values for x in (result, half)
+        )
         for part, where in zip(("rod", "inclusion"), regions, strict=True):
             mean, spread = found[where].mean(), found[where].std()
             say(

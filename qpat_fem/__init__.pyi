@@ -18,6 +18,7 @@ from .forward.resources import in_groups as in_groups
 from .forward.simulation import Simulation as Simulation
 from .instruments.hearing import record as record
 from .inverse.driver import reconstruct as reconstruct
+from .inverse.forward_model import ForwardModel as ForwardModel
 from .inverse.initial_pressure import initial_pressure as initial_pressure
 from .inverse.result import Reconstruction as Reconstruction
 from .meshing.extrusion import extrude as extrude
@@ -35,8 +36,10 @@ from .model.medium import Medium as Medium
 from .model.sources import CollimatedSource as CollimatedSource
 from .model.sources import ConeSource as ConeSource
 from .model.sources import DiffuseSource as DiffuseSource
+from .model.sources import IsotropicSource as IsotropicSource
 from .model.sources import PointSource as PointSource
 from .model.sources import Spot as Spot
+from .model.sources import VolumeSource as VolumeSource
 from .model.spectra import Table as Table
 from .model.spectra import absorption_spectrum as absorption_spectrum
 from .model.spectra import power_law as power_law

@@ -140,9 +140,14 @@ def image(
 
 
 @app.command()
-def plot(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    show: Annotated[
+        bool, typer.Option("--show", help="Open an interactive window, with slice planes in 3D.")
+    ] = False,
+) -> None:
     """Draw the figures of a result folder again."""
-    _run("plot", folder)
+    _run("plot", folder, show=show)
 
 
 def _run(command: str, *arguments: Any, **options: Any) -> None:

@@ -121,6 +121,29 @@ def acting(comm: Comm, size: int, action: Action) -> Iterator[PETSc.Mat]:
         matrix.destroy()
 
 
+class _Gathering:
+    """The Python side of a shell matrix around an operator that takes whole vectors."""
+
+    def __init__(self, comm: Comm, operator: Any) -> None:
+        self._comm, self._operator = comm, operator
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._operator.matvec(self._whole(x))[slice(*y.owner_range)]
+
+    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._operator.rmatvec(self._whole(x))[slice(*y.owner_range)]
+
+    def _whole(self, x: PETSc.Vec) -> Floats:
+        return np.concatenate(self._comm.allgather(x.array_r))
+
+
+def shared_operator(comm: Comm, operator: Any) -> PETSc.Mat:
+    """A SciPy LinearOperator that all ranks apply together, as a distributed matrix."""
+    matrix = PETSc.Mat().createPython(operator.shape, _Gathering(comm, operator), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
 def wrap(comm: Comm, array: Floats) -> PETSc.Vec:
     """A vector that shares a contiguous array's memory."""
     return PETSc.Vec().createWithArray(array.reshape(-1), (array.size, None), comm=comm)

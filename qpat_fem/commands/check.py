@@ -164,7 +164,7 @@ def _medium(study: Study) -> Iterator[tuple[str, str]]:
     yield "reduced scattering", _range(domain, optics.scattering * (1 - cosine), per)
     yield "anisotropy", _range(domain, cosine.round(9))
     yield "gruneisen", _range(domain, optics.gruneisen)
-    yield "refractive index", f"{tissue.refractive_index:g}"
+    yield "refractive index", _range(domain, tissue.refractive_index)
     paths = (optics.absorption + optics.scattering) * domain.cells.widths
     rates = decay_rates(domain.dim, optics.absorption, optics.scattering * (1 - cosine))
     decay = rates * domain.cells.widths

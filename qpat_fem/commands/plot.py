@@ -9,9 +9,18 @@ from qpat_fem.files.output.folder import claim
 from qpat_fem.files.output.record import Record, read_record, read_summary
 
 
-def plot(console: Console, folder: Path) -> None:
-    """Draw a result folder's figures into it."""
+def plot(console: Console, folder: Path, *, show: bool) -> None:
+    """Draw a result folder's figures into it, or ``show`` its fields in a window."""
     read_summary(folder)
+    if show:
+        if console.comm.rank == 0:
+            from qpat_fem.plotting import scenes, window
+
+            try:
+                window.show_window(read_record(folder))
+            except scenes.RenderError as error:
+                raise OSError(error) from None
+        return
     with claim(folder, console.comm, overwrite=True, cure=""):
         if console.comm.rank == 0:
             from qpat_fem.plotting import results, scenes

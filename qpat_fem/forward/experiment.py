@@ -20,9 +20,9 @@ from qpat_fem.model.domain import Boundary, Domain
 from qpat_fem.model.fields import bounding_pixels
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
-from qpat_fem.model.sources import Source
+from qpat_fem.model.sources import IsotropicSource, Source
 from qpat_fem.model.tissue import Tissue, sample
-from qpat_fem.transport.ordinates import ordinates
+from qpat_fem.transport.ordinates import FOR_INNER_SOURCES, ordinates
 
 
 class Experiment:
@@ -55,6 +55,9 @@ class Experiment:
         ):
             raise InputError(f"wavelengths must be positive numbers in nm, not {wavelengths}.")
         self.options = SolverOptions(**options)
+        inner = any(isinstance(x, IsotropicSource) for image in self.sources for x in image)
+        if inner and self.options.ordinates is None:
+            self.options = replace(self.options, ordinates=FOR_INNER_SOURCES[domain.dim])
         ordinates(domain.dim, self.options.ordinates)
         domain.boundary_faces(mirrors)
         #: Sources and wavelengths.

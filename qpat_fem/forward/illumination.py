@@ -10,18 +10,20 @@ from qpat_fem.base.errors import InputError, point_text
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.model.beams import BeamSource
-from qpat_fem.model.sources import DiffuseSource, Source
+from qpat_fem.model.sources import DiffuseSource, IsotropicSource, Source, VolumeSource
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.placement import misplacement
 from qpat_fem.transport.ray_effects import Trial
 from qpat_fem.transport.rays.aperture import Approach, Arrival
 from qpat_fem.transport.rays.bundles import Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
+from qpat_fem.transport.rays.interior import from_inside, is_a_tip
 from qpat_fem.transport.rays.launch import launch
 from qpat_fem.transport.rays.splitting import MOST_ADDED, Split, split
 from qpat_fem.transport.rays.tracing import Surroundings
+from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.scheme import Setting
-from qpat_fem.transport.solver import Lamp
+from qpat_fem.transport.solver import DiscreteSource
 
 #: What becomes of the energy of beams before it enters the tissue.
 LOSSES = ("emitted", "missed", "reflected", "dimmed")
@@ -65,15 +67,19 @@ class Illumination:
         self._around = _surroundings(mesh, mirrors, tissue)
         self._clear, self._adapted = clear, False
         self._trials: list[tuple[Trial, bool]] = []
-        self._on_surface: list[tuple[Source, DiffuseSource | Rays]] = []
+        #: The sources on the surface or inside, all of whose light enters.
+        self._entering: list[tuple[Source, DiffuseSource | Floats | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
         self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _ROUGH_STRIDE: []}
         self.doubts: list[str] = []
         self.losses = np.zeros((wavelengths, len(LOSSES)))
+        beams, domain = [], mesh.domain
         for source in sources:
-            if not isinstance(source, BeamSource):
-                self._on_surface.append((source, self._enter(source, tissue)))
-        if beams := [source for source in sources if isinstance(source, BeamSource)]:
+            if isinstance(source, BeamSource) and not is_a_tip(domain, source, folded=mesh.folded):
+                beams.append(source)
+            else:
+                self._entering.append((source, self._enter(source, tissue)))
+        if beams:
             self._follow(beams, tissue.surroundings)
 
     def suits(self, tissue: Tissue) -> bool:
@@ -85,32 +91,41 @@ class Illumination:
             return False
         return all(x.shows_ray_effects(new) == y for x, y in self._trials)
 
-    def lamps(self, setting: Setting, *, rough: bool) -> list[tuple[Lamp, Floats]]:
+    def discretised(self, setting: Setting, *, rough: bool) -> list[tuple[DiscreteSource, Floats]]:
         """Each part of the light for these ordinates, with its intensity at each wavelength."""
         beams = self._beams[_ROUGH_STRIDE if rough else 1]
-        lamps = [(Lamp(setting, rays), energies) for rays, energies in beams]
-        for source, light in self._on_surface:
-            lamp = Lamp(setting, light)
-            if not lamp.energy > 0:
+        parts = [(DiscreteSource(setting, rays), energies) for rays, energies in beams]
+        for source, light in self._entering:
+            part = DiscreteSource(setting, light)
+            if not part.energy > 0:
                 raise InputError(
                     f"no light of a {type(source).__name__} enters the tissue. Check that its "
                     "direction points inwards, and that its profile lies on its boundary and "
                     "not on a mirror."
                 )
-            energy = lamp.energy / self._mesh.share
-            lamps.append((lamp, source.intensities(self._wavelengths, energy)))
-        return lamps
+            energy = part.energy / self._mesh.share
+            parts.append((part, source.intensities(self._wavelengths, energy)))
+        return parts
 
-    def _enter(self, source: Source, tissue: Tissue) -> DiffuseSource | Rays:
-        """The rays of a source on the surface, or the source itself if ordinates can carry it."""
+    def _enter(self, source: Source, tissue: Tissue) -> DiffuseSource | Floats | Rays:
+        """A source's rays or, if ordinates can carry it, its density in each cell or itself."""
         domain, around = self._mesh.domain, self._around
+        if isinstance(source, VolumeSource):
+            density = self._mesh.average(source.density, "the density")
+            if anywhere(domain.comm, density < 0) or not anywhere(domain.comm, density):
+                raise InputError("a density must not be negative, nor zero throughout the mesh.")
+            return density
 
         def emission(clear: bool) -> Emission:
             options = {"clear": clear, "folded": self._mesh.folded}
-            return launch(domain, source, around.index, mirrors=around.mirrors, **options)
+            if isinstance(source, IsotropicSource | BeamSource):
+                return from_inside(domain, source, around.refraction.indices, **options)
+            indices = around.refraction.on_surface
+            return launch(domain, source, indices, mirrors=around.mirrors, **options)
 
+        bends = anywhere(domain.comm, around.refraction.on_surface != 1)
         # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
-        if not isinstance(source, DiffuseSource) or (source.refracted and around.index != 1):
+        if not isinstance(source, DiffuseSource) or (source.refracted and bends):
             rays = self._split(self._suitable(emission), MOST_ADDED).rays
             self.doubts += misplacement(domain, source, around.mirrors, rays.points)
             return rays
@@ -155,9 +170,10 @@ class Illumination:
         domain, body, astray = self._mesh.domain, self._mesh.body, []
         surface = WholeSurface(domain, folded=self._mesh.folded)
         blocked, arrivals = surface.gathered(self._around.mirrors), []
+        indices = surface.values(self._around.refraction.on_surface)
         for beam in beams:
             energies = beam.intensities(self._wavelengths, 1.0)
-            approach = Approach(domain, surface, blocked, beam, self._around.index)
+            approach = Approach(domain, surface, blocked, beam, indices)
             found = self._split(self._suitable(approach.emission), MOST_ADDED // len(beams))
             arrival = approach.arrival(found.bundles)
             self.losses[:, :3] += np.outer(energies, [1, arrival.missed, arrival.reflected])
@@ -191,7 +207,8 @@ def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundin
     clear = reduced * size < _CLEAR_DEPTH
     absorption = total(cells.comm, tissue.optics().absorption.min(axis=0) @ cells.volumes)
     thickness = float(absorption / size ** (cells.dim - 1))
-    return Surroundings(cells, mirrors, tissue.refractive_index, reduced, clear, thickness)
+    refraction = Refraction(cells, tissue.refractive_index)
+    return Surroundings(cells, mirrors, refraction, reduced, clear, thickness)
 
 
 def _dimmed(arrivals: list[_Arrived], outside: Floats) -> Iterator[_Arrived]:

@@ -98,16 +98,16 @@ class LightMesh:
         return self.domain.boundary_faces(given) | fold
 
     def sample(self, medium: Medium, wavelengths: Floats | None) -> Tissue:
-        """A medium on the light's cells. What is given on the user's cells is inherited."""
+        """A medium on the light's cells."""
+        return sample(medium, self.domain, wavelengths, self.average)
 
-        def average(field: Coefficient, name: str) -> Floats:
-            halved = self.parents is None and isinstance(field, dolfinx.fem.Function)
-            if self.domain is self.body or not (halved or self.inherits(field)):
-                return complete_values(self.domain, field, name)
-            whole = self.body.cells.rows.whole(complete_values(self.body, field, name))
-            return whole[self._body_cells()]
-
-        return sample(medium, self.domain, wavelengths, average)
+    def average(self, field: Coefficient, name: str) -> Floats:
+        """A field on the light's cells. What is given on the user's cells is inherited."""
+        halved = self.parents is None and isinstance(field, dolfinx.fem.Function)
+        if self.domain is self.body or not (halved or self.inherits(field)):
+            return complete_values(self.domain, field, name)
+        whole = self.body.cells.rows.whole(complete_values(self.body, field, name))
+        return whole[self._body_cells()]
 
     def inheriting(self, target: Domain) -> petsc.LinearMap:
         """From values on the cells of the body, its section or the outline, to the light's."""

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import collectively, total
+from qpat_fem.forward import exitance
 from qpat_fem.forward.accuracy import Discretise, Refiner
 from qpat_fem.forward.estimate import Estimator
 from qpat_fem.forward.gauge import Gauge, on_cells, on_pixels
@@ -36,6 +38,7 @@ class Simulation:
             matters, in the worst image.
         error_parts: the same by cause: "space", "angle", "coefficients" and "outline".
         images: if a grid was given, the "fluence" and the "pressure" on it, [source][wavelength].
+        leaving: (sources, wavelengths, faces), the exitance on this rank's boundary faces.
     """
 
     domain: Domain
@@ -49,6 +52,15 @@ class Simulation:
     estimated_error: float | None = None
     error_parts: dict[str, float] = field(default_factory=dict)
     images: dict[str, list[list[Image]]] = field(default_factory=dict)
+    leaving: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)), repr=False)
+
+    @cached_property
+    def exitance(self) -> list[list[Function]]:
+        """The energy per area that leaves the tissue, [source][wavelength]. Ask on all ranks.
+
+        Each Function lives on the mesh of the surface, and is constant on each face.
+        """
+        return exitance.on_surface(self.domain, self.leaving)
 
 
 class _Solution(NamedTuple):
@@ -57,6 +69,7 @@ class _Solution(NamedTuple):
     fluence: Floats
     energy: Floats
     iterations: Ints
+    escaped: Floats
 
 
 def simulate(
@@ -108,6 +121,7 @@ def simulate(
         estimated_error=estimate.error,
         error_parts=estimate.parts,
         images=images,
+        leaving=exitance.on_body(mesh, solution.escaped),
     )
     if refiner.failure is not None:
         raise ConvergenceError(refiner.failure, result)
@@ -125,18 +139,19 @@ def _solve(
     """Solve batch after batch, keeping of each no more than its fluence."""
     domain, absorption = transport.domain, tissue.optics().absorption
     fluence, iterations = np.zeros(transport.output.shape), np.zeros(transport.shape, int)
-    energy = np.zeros((*transport.shape, 3))
+    energy, escaped = (np.zeros((*transport.shape, n)) for n in (3, len(domain.cells.surface)))
     with collectively(domain.across):
         for image, light in transport.lights(transport.coefficients(tissue), tolerance, None):
             fluence[image] = np.moveaxis(light.fluence, 2, 0)
             absorbed = (absorption[image[1]] * domain.cells.volumes) @ light.fluence.mean(1)
-            lost = total(domain.comm, [absorbed, light.escaped().sum(axis=0)])
+            escaped[image] = light.escaped().T
+            lost = total(domain.comm, [absorbed, escaped[image].sum(axis=1)])
             energy[image] = np.column_stack([light.input, *lost]) / transport.mesh.share
             iterations[image] = light.iterations
             estimator.add(image, light)
             done = np.count_nonzero(energy[..., 0]) * domain.across.size
             callback(min(int(done), iterations.size), iterations.size)
-    return _Solution(*(total(domain.across, x) for x in (fluence, energy, iterations)))
+    return _Solution(*(total(domain.across, x) for x in (fluence, energy, iterations, escaped)))
 
 
 def _image(domain: Domain, gauge: Gauge, field: Floats, like: Image) -> Image:

@@ -12,6 +12,7 @@ from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,
     DiffuseSource,
+    IsotropicSource,
     Source,
     Spot,
     unit,
@@ -25,7 +26,8 @@ _ROUNDING = 1e-6
 
 def symmetric_medium(body: Domain, tissue: Tissue) -> bool:
     """Whether every field is the same in each cell as in its mirror image."""
-    fields = [tissue.phase.anisotropy, *(term.values for term in tissue.terms.values())]
+    fields = [tissue.phase.anisotropy, tissue.refractive_index]
+    fields += [term.values for term in tissue.terms.values()]
     return _same_in_both_halves(body, np.column_stack(fields))
 
 
@@ -39,9 +41,7 @@ def symmetric_light(body: Domain, images: Sequence[Sequence[Source]], mirrors: B
             if not twins:
                 return False
             del unmatched[twins[0]]
-        if not all(
-            _symmetric_on_surface(body, x) for x in sources if not isinstance(x, BeamSource)
-        ):
+        if not all(_symmetric_alone(body, x) for x in sources if not isinstance(x, BeamSource)):
             return False
     return _symmetric_boundary(body, mirrors)
 
@@ -66,7 +66,11 @@ def _alike(first: Floats, second: Floats) -> bool:
     return first.shape == second.shape and bool(np.abs(first - second).max() < _ROUNDING)
 
 
-def _symmetric_on_surface(body: Domain, source: Source) -> bool:
+def _symmetric_alone(body: Domain, source: Source) -> bool:
+    if isinstance(source, IsotropicSource):
+        ends = source.position, source.position if source.end is None else source.end
+        first, last = (vector("a source's position", x, 3) for x in ends)
+        return bool(first[2] == last[2] == 0 or np.array_equal(first * [1, 1, -1], last))
     if not isinstance(source, DiffuseSource | CollimatedSource | ConeSource):
         return False
     direction, profile = getattr(source, "direction", None), source.profile

@@ -22,6 +22,7 @@ from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import ordinates as rules
 from qpat_fem.transport.errors import Companion
+from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.resolution import is_clear
 from qpat_fem.transport.scattering import Scattering
 from qpat_fem.transport.scheme import Setting
@@ -67,6 +68,7 @@ class Transport(Link):
         self.inputs = (Space("absorption and scattering", domain.cells.rows, (2, wavelengths)),)
         self.output = Space("fluence", domain.cells.rows, self.shape, (domain.cells.nodes,))
         self._mirrors, self._clear = mesh.mirrors(mirrors), is_clear(domain, tissue)
+        self._refraction = Refraction(domain.cells, tissue.refractive_index)
         share = np.array_split(np.arange(len(sources) * wavelengths), domain.across.size)
         #: The wavelength and the source of each of this group's images.
         self._images = np.divmod(share[domain.across.rank], len(sources))
@@ -112,7 +114,7 @@ class Transport(Link):
         """Whether another tissue on the same cells differs in its coefficients alone."""
         old, new = self._tissue.phase, tissue.phase
         return (
-            tissue.refractive_index == self._tissue.refractive_index
+            not anywhere(self.domain.comm, tissue.refractive_index != self._tissue.refractive_index)
             and np.array_equal(tissue.surroundings, self._tissue.surroundings)
             and new.function is old.function
             and is_clear(self.domain, tissue) == self._clear
@@ -146,9 +148,9 @@ class Transport(Link):
                 petsc.free_dropped(self.domain.comm)
                 prepared, operator = wavelength, self.scheme.operator(absorption, scattering)
             exposures = [
-                Exposure(number - sources.start, lamp, intensities[wavelength])
+                Exposure(number - sources.start, source, intensities[wavelength])
                 for number in range(sources.start, sources.stop)
-                for lamp, intensities in self._lamps[number]
+                for source, intensities in self._sources[number]
             ]
             attenuation = absorption + scattering * self.setting.scattering.kernel[0]
             guess = guesses.pop(0)[1] if guesses else None
@@ -161,7 +163,8 @@ class Transport(Link):
             domain,
             ordinates,
             Scattering(ordinates, tissue.phase, domain.comm),
-            Walls(domain.cells.surface, ordinates, tissue.refractive_index, self._mirrors),
+            Walls(domain.cells.surface, ordinates, self._refraction.on_surface, self._mirrors),
+            self._refraction,
             dict(options.petsc_options or {}),
         )
         self.resolution = Resolution(self.mesh, len(ordinates))
@@ -182,11 +185,11 @@ class Transport(Link):
             for own in [lit[at == wavelength]]
             for part in np.array_split(own, -(-len(own) // self.scheme.batch))
         ]
-        self._lamps = {}
+        self._sources = {}
         with collectively(domain.across):
             for number, illumination in self._illuminations.items():
                 with about(f"source {number + 1}"):
-                    self._lamps[number] = illumination.lamps(self.setting, rough=rough)
+                    self._sources[number] = illumination.discretised(self.setting, rough=rough)
 
 
 class Fluence:

@@ -12,7 +12,7 @@ import numpy as np
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError
+from qpat_fem.base.errors import AccuracyWarning, ConvergenceError
 from qpat_fem.base.options import takes
 from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.base.progress_bar import progress_bar
@@ -20,28 +20,23 @@ from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
-from qpat_fem.instruments.sensors import PARAMETERS
-from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
-from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.diagnosis import explanation
 from qpat_fem.inverse.fits import LinearFit
 from qpat_fem.inverse.intervals import UNBOUNDED
 from qpat_fem.inverse.iterative import Inversion
-from qpat_fem.inverse.measurement import Measurement, arranged
+from qpat_fem.inverse.measurement import arranged
 from qpat_fem.inverse.objective import PREFIX
 from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.problem import Datum, posed
 from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained, unit_hint
-from qpat_fem.inverse.series import Series, series_pixels
+from qpat_fem.inverse.series import Series
 from qpat_fem.model.blood import with_derived
-from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
-from qpat_fem.model.tissue import Tissue, sample
-
-type Datum = Coefficient | Signals | OperatorData
+from qpat_fem.model.tissue import Tissue
 
 
 @takes(Options)
@@ -85,34 +80,7 @@ def reconstruct(
         slices = any(isinstance(x, Image) and x.values.ndim < domain.dim for x in items)
         robust = slices and chosen.method == "nonlinear"
         chosen = replace(chosen, misfit="robust" if robust else "relative")
-    heard = series_pixels(domain, items, chosen.pixel_size)
-    _check_kind(chosen, series=heard is not None)
-    basis = choose_basis(
-        domain, items if heard is None else [heard], chosen.on_pixels, chosen.pixel_size
-    )
-    tissue = sample(start, domain, experiment.wavelengths, basis.complete_values)
-    identifiability.check_names(tissue, chosen.unknowns)
-    identifiability.check_spectra(tissue, chosen.unknowns)
-    if basis.dim < domain.dim:
-        on_cells = sample(start, domain, experiment.wavelengths)
-        identifiability.warn_if_flattened(domain, on_cells, chosen.unknowns)
-    for name in (x + end for x in chosen.unknowns for end in ("_low", "_high")):
-        if chosen.uncertainty and name in chosen.unknowns:
-            raise InputError(f"{name!r} would also name the end of an interval. Rename it.")
-    factors = Factors(
-        domain.comm,
-        start,
-        tissue,
-        chosen.unknowns,
-        experiment.shape,
-        chosen.uncertain or {},
-        fit_scale=chosen.fit_scale,
-        of_instrument=PARAMETERS if any(isinstance(x, Signals) for x in items) else (),
-    )
-    if heard is None:
-        measurement = Measurement(basis, factors.space, table, chosen.mask)
-    else:
-        measurement = Series(basis, factors, heard, table, chosen.noise, chosen.noise_floor)
+    basis, tissue, factors, measurement = posed(experiment, table, start, chosen, determined=True)
     if chosen.method == "explicit":
         outcome = _explicit(experiment, start, basis, tissue, table, chosen)
     else:
@@ -153,15 +121,6 @@ def reconstruct(
     if outcome.failure is not None:
         raise ConvergenceError(outcome.failure, result)
     return result
-
-
-def _check_kind(options: Options, *, series: bool) -> None:
-    if not series and options.pixel_size is not None and options.basis != "pixels":
-        raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
-    if series and options.mask is not None:
-        raise InputError("mask is for images. Mark the samples that do not count with NaN.")
-    if series and options.method == "explicit":
-        raise InputError("the explicit method needs images. Use method = 'nonlinear'.")
 
 
 def _checkpoints(path: Path, inversion: Inversion, options: Options) -> Checkpoints:

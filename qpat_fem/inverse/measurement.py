@@ -16,6 +16,7 @@ from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.instruments.pixels import Coverage, PixelMeans, SiteMeans
 from qpat_fem.inverse import dark_pixels
 from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.model.expressions import without_ufl
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
 
@@ -25,6 +26,7 @@ def arranged(data: Any, shape: tuple[int, int]) -> list[list[Any]]:
     if not isinstance(data, Sequence) or len(data) != shape[0]:
         raise InputError(f"data must be a list with one entry for each of {shape[0]} source(s).")
     table = [list(row) if isinstance(row, Sequence) else [row] for row in data]
+    table = [[without_ufl(item, "the data") for item in row] for row in table]
     for number, row in enumerate(table, 1):
         if len(row) != shape[1]:
             raise InputError(
@@ -146,4 +148,4 @@ def _masked(basis: Basis, mask: Coefficient | None) -> Bools:
         return np.ones(len(basis.rows), bool)
     if isinstance(mask, Image):
         mask = mask.with_values(np.nan_to_num(mask.values) != 0)
-    return np.abs(np.nan_to_num(basis.values(mask, "mask"))) >= 0.5
+    return np.abs(np.nan_to_num(basis.values(without_ufl(mask, "mask"), "mask"))) >= 0.5

@@ -1,4 +1,4 @@
-"""Beams that leave an aperture outside the tissue."""
+"""Beams that leave an aperture."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -40,6 +40,7 @@ class BeamSource(Source):
     """Light from an aperture, which crosses clear surroundings and bends as it enters the tissue.
 
     Its ``energy`` is what leaves the aperture; a part may miss the tissue or be reflected by it.
+    A round aperture inside the tissue is a fibre's tip, whose light the tissue's index narrows.
 
     Attributes:
         position: the aperture's centre.

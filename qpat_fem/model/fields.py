@@ -10,23 +10,32 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from scipy import ndimage
 
 from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.model.domain import Domain, as_columns
+from qpat_fem.model.expressions import without_ufl
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.model.overlap import column_grid, extents, overlap, slab_grid
 from qpat_fem.model.precision import double_function, double_mesh
 from qpat_fem.model.regrid import regrid
 
+type Expression = ufl.core.expr.Expr
 type Function = dolfinx.fem.Function
-#: A number; a function of x, shape (3, n); a value per region; an image; a DOLFINx Function; or
-#: an array with one value per cell in the order of the mesh file.
+#: A number; a function of x, shape (3, n); a value per region; an image; a DOLFINx Function; a
+#: UFL expression; or an array with one value per cell in the order of the mesh file.
 type Coefficient = (
-    float | Callable[[Floats], Floats] | Mapping[Any, float] | Image | Function | Floats
+    float
+    | Callable[[Floats], Floats]
+    | Mapping[Any, float]
+    | Image
+    | Function
+    | Expression
+    | Floats
 )
 
 _QUADRATURE_DEGREE = 5
@@ -36,7 +45,7 @@ _MOST_PARTS, _MOST_POINTS = 64, 500_000
 
 def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
     """The field's average over each local cell; NaN where it is not given."""
-    cells = domain.cells
+    cells, field = domain.cells, without_ufl(field, name)
     if isinstance(field, numbers.Real):
         return np.full(len(cells), float(field))
     if domain.section is not None and is_planar(field, domain.section.plane):

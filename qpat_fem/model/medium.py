@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
+from qpat_fem.model.expressions import without_ufl
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.spectra import Spectrum
 
@@ -22,6 +24,11 @@ class Chromophore:
     concentration: Coefficient
     spectrum: Spectrum
 
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "concentration", without_ufl(self.concentration, "a concentration")
+        )
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Medium:
@@ -36,7 +43,7 @@ class Medium:
         anisotropy: the mean cosine of the Henyey-Greenstein phase function.
         phase_function: in its place, any function of the cosine of the scattering angle. It is
             normalised for you.
-        refractive_index: of the whole tissue, relative to the outside.
+        refractive_index: relative to the outside. Where it changes, light is reflected and bent.
         surroundings: the absorption outside, which dims beams on their way: a number or a spectrum.
     """
 
@@ -46,13 +53,15 @@ class Medium:
     anisotropy: Coefficient = 0.0
     phase_function: Callable[[Floats], Floats] | None = None
     gruneisen: Coefficient = 1.0
-    refractive_index: float = 1.0
+    refractive_index: Coefficient = 1.0
     chromophores: Mapping[str, Chromophore] = field(default_factory=dict)
     scattering_spectrum: Spectrum | None = None
     gruneisen_spectrum: Spectrum | None = None
     surroundings: Spectrum | float = 0.0
 
     def __post_init__(self) -> None:
+        for name in (*COEFFICIENTS, "reduced_scattering", "anisotropy", "refractive_index"):
+            object.__setattr__(self, name, without_ufl(getattr(self, name), name))
         if (self.scattering is None) == (self.reduced_scattering is None):
             raise InputError(
                 "give exactly one of scattering and reduced_scattering, which is "
@@ -61,15 +70,20 @@ class Medium:
         isotropic = isinstance(self.anisotropy, int | float) and self.anisotropy == 0
         if self.phase_function is not None and not isotropic:
             raise InputError("give anisotropy or phase_function, not both.")
-        if not 0.2 <= self.refractive_index <= 5:
-            raise InputError(
-                f"refractive_index must lie between 0.2 and 5, not {self.refractive_index}."
-            )
+        if isinstance(self.refractive_index, Real):
+            check_indices(float(self.refractive_index))
         for name, chromophore in self.chromophores.items():
             if name in _TAKEN:
                 raise InputError(f"a chromophore cannot be named {name!r}. Rename it.")
             if not isinstance(chromophore, Chromophore):
                 raise InputError(f"give {name!r} as Chromophore(concentration, spectrum).")
+
+
+def check_indices(*indices: float) -> None:
+    """Refuse a refractive index that no material has, relative to air or to glass."""
+    for index in indices:
+        if not 0.2 <= index <= 5:
+            raise InputError(f"refractive_index must lie between 0.2 and 5, not {index:.6g}.")
 
 
 def with_fields(medium: Medium, fields: Mapping[str, Coefficient]) -> Medium:

@@ -12,6 +12,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.model.domain import Boundary, as_columns
+from qpat_fem.model.fields import Coefficient
 
 type Strength = float | Sequence[float] | None
 type Vector = Sequence[float]
@@ -54,7 +55,7 @@ type Profile = Spot | Callable[[Floats], Floats] | None
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Source:
-    """What all sources have."""
+    """A source's ``energy`` or ``intensity``: one number, or one for each wavelength."""
 
     energy: Strength = None
     intensity: Strength = None
@@ -158,6 +159,33 @@ class ConeSource(Source):
                 hit = (points - distance[:, None] * directions - corners[0]) @ np.linalg.pinv(sides)
             lit &= (distance >= 0) & ((hit >= 0) & (hit <= 1)).all(axis=1)
         return lit * brightness(self.profile, points)
+
+
+@dataclass(frozen=True, eq=False)
+class IsotropicSource(Source):
+    """The same light in all directions from a point anywhere in the tissue.
+
+    With an ``end``, it comes evenly from the line to there, as from a diffusing fibre.
+    """
+
+    position: Vector
+    end: Vector | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.intensity is not None:
+            raise InputError("an isotropic source has no intensity. Give its energy.")
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeSource(Source):
+    """The same light in all directions from within the tissue, as from a luminescent one.
+
+    Its ``density`` is any coefficient. With an ``intensity``, their product is the energy per
+    volume; otherwise the density is relative.
+    """
+
+    density: Coefficient
 
 
 def vector(name: str, given: Vector, dim: int) -> Floats:

@@ -1,5 +1,6 @@
 """A medium as arrays over the local cells, checked once."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,13 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.base.parallel import largest
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, complete_values
-from qpat_fem.model.medium import COEFFICIENTS, Medium
+from qpat_fem.model.image import Image
+from qpat_fem.model.medium import COEFFICIENTS, Medium, check_indices
 from qpat_fem.model.phase import Phase
 from qpat_fem.model.spectra import spectrum_values
+
+# Up to so many refractive indices are taken as materials. More are rounded to a step that changes
+# the radiance by about 1% either way, and keeps the surfaces between them few.
+_INDEX_LEVELS, _INDEX_STEP = 16, 0.02
 
 
 class Optics(NamedTuple):
@@ -39,12 +45,13 @@ class Term:
 class Tissue:
     """``terms`` holds "absorption", "scattering", "gruneisen" and each chromophore.
 
-    ``surroundings`` is the absorption outside at each wavelength.
+    ``refractive_index`` has a value for each cell, and ``surroundings`` is the absorption outside
+    at each wavelength.
     """
 
     terms: Mapping[str, Term]
     phase: Phase
-    refractive_index: float
+    refractive_index: Floats
     surroundings: Floats
 
     def optics(self, replaced: Mapping[str, Floats] | None = None) -> Optics:
@@ -109,4 +116,28 @@ def sample(
     if isinstance(outside, Real):
         outside = [outside] * len(scattering.spectrum)
     outside = spectrum_values(outside, wavelengths, domain.length_unit, "surroundings")
-    return Tissue(terms, phase, float(medium.refractive_index), outside)
+    return Tissue(terms, phase, _indices(medium.refractive_index, domain, average), outside)
+
+
+def _indices(
+    field: Coefficient, domain: Domain, average: Callable[[Coefficient, str], Floats]
+) -> Floats:
+    """Each cell's refractive index, from a few levels: every change is a surface that reflects."""
+    values = average(field, "refractive_index")
+    check_indices(-largest(domain.comm, -values), largest(domain.comm, values))
+    if isinstance(field, Real | Mapping):
+        return values
+    if isinstance(field, Image):
+        levels = np.unique(field.values[field.values > 0]).round(6)
+    else:
+        own = np.unique(values.round(6))[: _INDEX_LEVELS + 1]
+        levels = np.unique(np.concatenate(domain.comm.allgather(own)))
+    if len(levels) <= _INDEX_LEVELS:
+        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values.round(9))]
+    warnings.warn(
+        f"refractive_index varies within cells or has many values, so it is rounded to steps of "
+        f"{_INDEX_STEP}, each of which reflects like a surface. Give it by region if you can.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+    return (np.round(values.round(9) / _INDEX_STEP) * _INDEX_STEP).round(6)

@@ -9,7 +9,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.model.beams import BeamSource
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.sources import PointSource, Source, Spot, brightness, unit
+from qpat_fem.model.sources import IsotropicSource, PointSource, Source, Spot, brightness, unit
 from qpat_fem.transport.rays.aperture import emit
 from qpat_fem.transport.rays.casting import WholeSurface
 
@@ -46,17 +46,24 @@ def lighting(domain: Domain, surface: WholeSurface, sources: Sequence[Source]) -
         rays.append(np.stack([starts, ends], axis=1))
         met.append(faces >= 0)
     lines, hit = np.concatenate(rays), np.concatenate(met)
-    on_faces: list[Any] = [x for x in sources if not isinstance(x, BeamSource | PointSource)]
+    on_faces: list[Any] = [x for x in sources if hasattr(x, "boundary")]
     directions = [
         unit(x.direction, dim) for x in on_faces if getattr(x, "direction", None) is not None
     ]
     return Lighting(
         _lit_faces(domain, on_faces),
-        np.reshape([x.position for x in sources if isinstance(x, PointSource)], (-1, dim)),
+        np.reshape([point for x in sources for point in _marks(x)], (-1, dim)),
         np.reshape(directions, (-1, dim)),
         lines[hit],
         lines[~hit],
     )
+
+
+def _marks(source: Source) -> Any:
+    """Points that stand for a point source or a diffusing fibre."""
+    if isinstance(source, IsotropicSource) and source.end is not None:
+        return np.linspace(source.position, source.end, _RAYS // 2)
+    return [source.position] if isinstance(source, PointSource | IsotropicSource) else []
 
 
 def _lit_faces(domain: Domain, parts: Sequence[Any]) -> Floats:

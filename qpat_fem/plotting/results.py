@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qpat_fem.files.output.record import Record
-from qpat_fem.plotting import intervals, sound
+from qpat_fem.plotting import intervals, sound, surface
 from qpat_fem.plotting.geometry import PixelMesh, plane_of
 from qpat_fem.plotting.panels import Panel, Scale, compose
 from qpat_fem.plotting.scenes import Studio
@@ -25,15 +25,17 @@ def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str,
     ``truth`` stands beside the result's fields, and has their form: values on its cells, or images.
     """
     summary, dim = record.summary, record.mesh.points.shape[1]
-    heard = {}
+    more = {}
     if record.series:
-        heard["signals"] = sound.series_figure(record.series, summary["wavelengths"])
+        more["signals"] = sound.series_figure(record.series, summary["wavelengths"])
+    if record.surface is not None:
+        more["exitance"] = surface.exitance_figure(record, record.surface)
     record = drawable(record, {f"true {name}": x for name, x in (truth or {}).items()})
     with closing(Studio(record.mesh, summary["length_unit"])) as studio:
         if summary["kind"] == "simulation":
             return {
                 name: _images(studio, record, name, dim) for name in ("pressure", "fluence")
-            } | heard
+            } | more
         title = "Reconstruction" + ("" if summary["converged"] else " (NOT CONVERGED)")
         title += ": grey where the data say too little" * ("region_numbers" in summary)
         panels = list(_fields(record, compared=bool(truth)))
@@ -48,7 +50,7 @@ def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str,
             drawn["profile"] = intervals.profiles(record, labels)
     if len(summary["misfit"]) > 1:
         drawn["misfit"] = _misfit(summary["misfit"])
-    return drawn | heard
+    return drawn | more
 
 
 def drawable(record: Record, more: Mapping[str, Any]) -> Record:

@@ -46,6 +46,14 @@ def can_render() -> bool:
     return probe.returncode == 0
 
 
+def unstructured(points: Floats, cells: Any) -> Any:
+    """PyVista's grid of triangles, tetrahedra, pixels or voxels."""
+    dim = points.shape[1]
+    kind = {3: "TRIANGLE", 4: "QUAD" if dim == 2 else "TETRA", 8: "HEXAHEDRON"}[cells.shape[1]]
+    in_space = np.pad(points, [(0, 0), (0, 3 - dim)])
+    return pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells}, in_space)
+
+
 class Studio:
     """Renders fields on one mesh. Shades run from 0 to 1 along a colour map; NaN is grey."""
 
@@ -113,6 +121,15 @@ class Studio:
             if surface.n_cells:
                 self._add(surface, colours, opacity=1.0 if level == levels[-1] else 0.3)
         return self._overview(np.array([1.0, -1.6, 1.1]))
+
+    def painted(self, faces: Floats, shades: Floats, colours: Any, towards: Floats) -> Picture:
+        """The surface, as faces of the shape (n, 3, 3), seen from the side of a point on it."""
+        self._plotter.clear_actors()
+        skin = self._cells(faces.reshape(-1, 3), np.arange(3 * len(faces)).reshape(-1, 3))
+        skin.cell_data["shade"] = shades
+        self._add(skin, colours, lighting=False)
+        offset = (2 * towards - self.low - self.high) / (self.high - self.low)
+        return self._overview(np.where(offset < 0, -1, 1) * (1 + np.abs(offset)), opacity=0)
 
     def lit(self, light: Lighting) -> Picture:
         """The body with the light in red; rays that miss it are grey."""
@@ -183,6 +200,4 @@ class Studio:
         return np.pad((points - self.low) / self._size, padding)
 
     def _cells(self, points: Floats, cells: Any) -> Any:
-        kinds = {3: "TRIANGLE", 4: "QUAD" if self.dim == 2 else "TETRA", 8: "HEXAHEDRON"}
-        kind = pyvista.CellType[kinds[cells.shape[1]]]
-        return pyvista.UnstructuredGrid({kind: cells}, self._scaled(points))
+        return unstructured(self._scaled(points)[:, : self.dim], cells)

@@ -10,6 +10,9 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.transport.harmonics import harmonics
 
 DEFAULT_COUNT = {2: 32, 3: 50}
+#: The default for an isotropic source inside. Its first scattering is so compact that the usual
+#: ordinates paint spots of 11% at an albedo of 0.9, and these of under 2%.
+FOR_INNER_SOURCES = {2: 64, 3: 194}
 
 #: The energy per area that a radiance of 1 in all directions carries through a face, one way.
 ISOTROPIC_FLUX = {2: 1 / np.pi, 3: 1 / 4}

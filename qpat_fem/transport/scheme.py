@@ -2,7 +2,7 @@
 
 A scheme solves, for a batch of sources at once, for the light ψ that the ordinates carry:
 
-    v·∇ψ + (σa + σs k_0) ψ = σs Σ_m k_l(m) Y_m(v) (⟨Y_m ψ⟩ + U_m),
+    v·∇ψ + (σa + σs k_0) ψ = σs Σ_m k_l(m) Y_m(v) (⟨Y_m ψ⟩ + U_m) + q,
     ψ = inflow + reflected ψ   where v enters.
 
 U_m are the moments of the uncollided light, and the fluence is ⟨ψ⟩ + U_0. Coefficients have one
@@ -12,11 +12,12 @@ in front for moments. A *load* is the gradient of some number with respect to su
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.model.domain import Domain
 from qpat_fem.transport.ordinates import Ordinates
+from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.scattering import Scattering
 from qpat_fem.transport.walls import Walls
 
@@ -29,7 +30,15 @@ class Setting:
     ordinates: Ordinates
     scattering: Scattering
     walls: Walls
+    refraction: Refraction
     petsc_options: Mapping[str, Any]
+
+
+class Supply(NamedTuple):
+    """The sources that the ordinates carry. Each is None on all ranks or on none."""
+
+    inflow: Floats | None = None  #: (wall entries, face nodes, sources)
+    emission: Floats | None = None  #: q, constant in each cell: (cells, sources)
 
 
 class Radiance(Protocol):
@@ -59,11 +68,11 @@ class Operator(Protocol):
     """The equation with its coefficients."""
 
     def solve(
-        self, inflow: Floats | None, direct: Floats | None, tolerance: float, guess: Any
+        self, supply: Supply, direct: Floats | None, tolerance: float, guess: Any
     ) -> Radiance:
-        """Solve for ``inflow``, shape (wall entries, face nodes, sources), and U = ``direct``.
+        """Solve for a supply and for U = ``direct``.
 
-        Either is None on all ranks or on none. ``guess`` is an earlier Radiance of the same
+        That is None on all ranks or on none. ``guess`` is an earlier Radiance of the same
         sources, or None. ``direct`` may be overwritten.
         """
 

@@ -10,32 +10,38 @@ from qpat_fem.base.parallel import total
 from qpat_fem.model.sources import DiffuseSource
 from qpat_fem.transport.inflow import diffuse_inflow
 from qpat_fem.transport.rays.bundles import Rays
-from qpat_fem.transport.rays.uncollided import Beam
-from qpat_fem.transport.scheme import Operator, Radiance, Setting
+from qpat_fem.transport.rays.uncollided import TracedRays
+from qpat_fem.transport.scheme import Operator, Radiance, Setting, Supply
 
 
-class Lamp:
-    """A source on the mesh, at an intensity of 1: either an ``inflow`` or a ``beam``."""
+class DiscreteSource:
+    """A source on the mesh, at an intensity of 1.
 
-    def __init__(self, setting: Setting, light: DiffuseSource | Rays) -> None:
+    It is an ``inflow`` on the ordinates, an ``emission`` in each cell, or ``rays``.
+    """
+
+    def __init__(self, setting: Setting, light: DiffuseSource | Floats | Rays) -> None:
         self.diffuse: DiffuseSource | None = None
         self.inflow: Floats | None = None
-        self.beam: Beam | None = None
+        self.emission: Floats | None = None
+        self.rays: TracedRays | None = None
         energy: Floats | float
         if isinstance(light, Rays):
-            self.beam, energy = Beam(setting, light), float(light.energies.sum())
-        else:
+            self.rays, energy = TracedRays(setting, light), float(light.energies.sum())
+        elif isinstance(light, DiffuseSource):
             self.diffuse, self.inflow = light, diffuse_inflow(setting, light)
             energy = setting.walls.flux @ self.inflow.mean(axis=1)
+        else:
+            self.emission, energy = light, light @ setting.domain.cells.volumes
         self.energy = float(total(setting.domain.comm, energy))
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """A lamp that shines in one image of a batch."""
+    """A source that shines in one image of a batch."""
 
     column: int
-    lamp: Lamp
+    source: DiscreteSource
     intensity: float
 
 
@@ -54,15 +60,15 @@ class Light:
         self._setting, self._exposures = setting, exposures
         self._images = exposures[-1].column + 1
         self._beams = [
-            (x.column, x.intensity, x.lamp.beam.attenuated(attenuation))
+            (x.column, x.intensity, x.source.rays.attenuated(attenuation))
             for x in exposures
-            if x.lamp.beam is not None
+            if x.source.rays is not None
         ]
         self.input = np.bincount(
-            [x.column for x in exposures], [x.intensity * x.lamp.energy for x in exposures]
+            [x.column for x in exposures], [x.intensity * x.source.energy for x in exposures]
         )
         start = None if guess is None else guess.radiance
-        self.radiance: Radiance = operator.solve(self.inflow(), self.direct(), tolerance, start)
+        self.radiance: Radiance = operator.solve(self.supply(), self.direct(), tolerance, start)
         self.fluence, self.iterations = self.radiance.fluence, self.radiance.iterations
 
     def escaped(self) -> Floats:
@@ -89,16 +95,20 @@ class Light:
             on_scattering += on_attenuation * self._setting.scattering.kernel[0]
         return on_absorption, on_scattering
 
-    def inflow(self, other: Setting | None = None) -> Floats | None:
-        """The radiance that enters on these ordinates, or on those of another setting."""
-        inflow = None
+    def supply(self, other: Setting | None = None) -> Supply:
+        """For these ordinates, or for those of another setting."""
+        inflow, emission = None, None
         for x in self._exposures:
-            if x.lamp.diffuse is not None and x.lamp.inflow is not None:
-                own = x.lamp.inflow if other is None else diffuse_inflow(other, x.lamp.diffuse)
+            if x.source.emission is not None:
+                if emission is None:
+                    emission = np.zeros((len(x.source.emission), self._images))
+                emission[:, x.column] += x.intensity * x.source.emission
+            if x.source.diffuse is not None and x.source.inflow is not None:
+                own = x.source.inflow if other is None else diffuse_inflow(other, x.source.diffuse)
                 if inflow is None:
                     inflow = np.zeros((*own.shape, self._images))
                 inflow[:, :, x.column] += x.intensity * own
-        return inflow
+        return Supply(inflow, emission)
 
     def direct(self, change: Floats | None = None) -> Floats | None:
         """The moments of the uncollided light, or their derivative for a ``change`` of σt."""

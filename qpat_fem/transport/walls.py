@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
-from qpat_fem.base.compiler import kernel
+from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.model.cells import Surface
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.ordinates import Ordinates
@@ -21,6 +21,8 @@ GRAZING = 1e-12
 # to 8% for some 3D rules, however fine. Those with more ordinates than this are scaled to the exact
 # escape. The default rule errs by 1 to 2%, and keeps the results that have been published with it.
 _UNSCALED = 50
+# Scalings of a wall's table, with which the published results were made.
+_SCALINGS = 16
 
 
 class Walls:
@@ -29,6 +31,7 @@ class Walls:
     Entries are sorted by ordinate. Light that leaves is indexed by the entry of its reverse.
 
     Attributes:
+        indices: the refractive one at each face.
         directions, faces: the ordinate, and the row of the Surface.
         flux: w |v·n| x area, the energy that a radiance of 1 carries through the face.
         reflectance: the share of the leaving light that comes back.
@@ -37,14 +40,14 @@ class Walls:
     """
 
     def __init__(
-        self, surface: Surface, ordinates: Ordinates, index: float, mirrors: Bools
+        self, surface: Surface, ordinates: Ordinates, indices: Floats | float, mirrors: Bools
     ) -> None:
-        self.index, self.mirrors = index, mirrors
+        self.indices, self.mirrors = np.broadcast_to(indices, len(surface)), mirrors
         cosines = -ordinates.directions @ surface.normals.T
         self.directions, self.faces = np.nonzero(cosines > GRAZING)
         density = ordinates.weights[self.directions] * cosines[self.directions, self.faces]
         self.flux: Floats = density * surface.areas[self.faces]
-        self.reflecting: Ints = np.flatnonzero(mirrors[self.faces] | (index != 1))
+        self.reflecting: Ints = np.flatnonzero((mirrors | (self.indices != 1))[self.faces])
         self.coupling = self._couple(surface, ordinates)
         self.reflectance = np.zeros(len(self.flux))
         self.reflectance[self.reflecting] = self.coupling.sum(axis=1)
@@ -64,25 +67,23 @@ class Walls:
         faces, directions = self.faces[self.reflecting], self.directions[self.reflecting]
         by_face = np.argsort(faces, kind="stable")
         bins = np.split(by_face, np.flatnonzero(np.diff(faces[by_face])) + 1)
-        samples = _half_sphere(surface.normals.shape[1], len(ordinates))
-        shares = {
-            True: np.ones(len(samples)),
-            False: fresnel.reflectance(samples[:, 0], self.index),
-        }
-        escape = np.nan
-        if ordinates.directions.shape[1] == 3 and len(ordinates) > _UNSCALED:
+        samples = half_sphere(surface.normals.shape[1], len(ordinates))
+        scaled = ordinates.directions.shape[1] == 3 and len(ordinates) > _UNSCALED
+        # By index, with 0 for a mirror: the samples' reflectance, and the escape to scale to.
+        kinds: dict[float, tuple[Floats, float]] = {0.0: (np.ones(len(samples)), np.nan)}
+        for index in np.unique(self.indices).tolist():
             cosines = (np.arange(10_000) + 0.5) / 10_000
-            escape = float(np.mean(cosines * (1 - fresnel.reflectance(cosines, self.index))) / 2)
+            escape = float(np.mean(cosines * (1 - fresnel.reflectance(cosines, index))) / 2)
+            kinds[index] = fresnel.reflectance(samples[:, 0], index), escape if scaled else np.nan
         tables: dict[bytes, tuple[Ints, Ints, Floats]] = {}
         rows, columns, values = [], [], []
         for entries in bins:
             face, own = faces[entries[0]], directions[entries]
-            normal, is_mirror = surface.normals[face], bool(self.mirrors[face])
-            key = (normal.round(13) + 0.0).tobytes() + own.tobytes() + bytes([is_mirror])
+            normal, kind = surface.normals[face], 0.0 if self.mirrors[face] else self.indices[face]
+            key = np.append(normal.round(13) + 0.0, kind).tobytes() + own.tobytes()
             if key not in tables:
                 local = np.ascontiguousarray(ordinates.directions[own] @ sampling.frame(-normal))
-                lost = np.nan if is_mirror else escape
-                table = _table(local, ordinates.weights[own], samples, shares[is_mirror], lost)
+                table = _table(local, ordinates.weights[own], samples, *kinds[kind])
                 filled = np.nonzero(table)
                 tables[key] = filled[0], filled[1], table[filled]
             row, column, value = tables[key]
@@ -93,7 +94,7 @@ class Walls:
         return sparse.csr_array((np.concatenate(values), places), shape=(size, size))
 
 
-def _half_sphere(dim: int, ordinates: int) -> Floats:
+def half_sphere(dim: int, ordinates: int) -> Floats:
     """Directions around the first axis. Each also stands for its image under a half turn."""
     if dim == 2:
         uniform = (1 + sampling.spread(16 * ordinates, 1)) / 2
@@ -112,31 +113,47 @@ def _table(
     direction is a half turn about that axis. Unless it is NaN, ``escape`` is the flux that an
     isotropic radiance of 1 is to lose.
     """
-    count, dim = directions.shape
+    count = len(directions)
     table, seen = np.zeros((count, count)), np.zeros(count)
     for s in range(len(samples)):
-        j, k, best, best_turned = 0, 0, -2.0, -2.0
-        for i in range(count):
-            normal, tangential = directions[i, 0] * samples[s, 0], 0.0
-            for axis in range(1, dim):
-                tangential += directions[i, axis] * samples[s, axis]
-            if normal + tangential > best:
-                j, best = i, normal + tangential
-            if normal - tangential > best_turned:
-                k, best_turned = i, normal - tangential
+        j, k = nearest_bins(directions, samples[s])
         table[j, k] += samples[s, 0] * shares[s]
         table[k, j] += samples[s, 0] * shares[s]
         seen[j] += samples[s, 0]
         seen[k] += samples[s, 0]
     flux = weights * directions[:, 0]
-    wanted, scale = np.empty(count), np.ones(count)
+    wanted = np.empty(count)
     for j in range(count):
         wanted[j] = flux[j] * (table[j].sum() / seen[j] if seen[j] > 0 else shares[-1])
     if not np.isnan(escape):
         wanted = np.maximum(flux - (flux - wanted) * (escape / (flux - wanted).sum()), 0.0)
-    # Symmetric Sinkhorn scaling towards the wanted row sums. The last pass only shrinks, and what
-    # is then missing goes straight back.
-    for sweep in range(17):
+    balance(table, wanted, _SCALINGS)
+    return table / flux.reshape(count, 1)
+
+
+@inlined
+def nearest_bins(directions: Floats, sample: Floats) -> tuple[int, int]:
+    """The directions nearest to a sample, and to that after a half turn about the first axis."""
+    j, k, best, best_turned = 0, 0, -2.0, -2.0
+    for i in range(len(directions)):
+        normal, tangential = directions[i, 0] * sample[0], 0.0
+        for axis in range(1, len(sample)):
+            tangential += directions[i, axis] * sample[axis]
+        if normal + tangential > best:
+            j, best = i, normal + tangential
+        if normal - tangential > best_turned:
+            k, best_turned = i, normal - tangential
+    return j, k
+
+
+@kernel
+def balance(table: Floats, wanted: Floats, scalings: int) -> None:
+    """Give a symmetric table the wanted row sums, by Sinkhorn's scaling.
+
+    A last pass only shrinks it, and what is then missing goes on the diagonal.
+    """
+    count, scale = len(wanted), np.ones(len(wanted))
+    for sweep in range(scalings + 1):
         ratios = np.ones(count)
         for j in range(count):
             row = 0.0
@@ -144,9 +161,8 @@ def _table(
                 row += scale[j] * table[j, k] * scale[k]
             if row > 0:
                 ratios[j] = wanted[j] / row
-        scale *= np.sqrt(ratios) if sweep < 16 else np.minimum(ratios, 1.0)
+        scale *= np.sqrt(ratios) if sweep < scalings else np.minimum(ratios, 1.0)
     for j in range(count):
         for k in range(count):
-            table[j, k] *= scale[j] * scale[k] / flux[j]
-        table[j, j] += max(wanted[j] / flux[j] - table[j].sum(), 0.0)
-    return table
+            table[j, k] *= scale[j] * scale[k]
+        table[j, j] += max(wanted[j] - table[j].sum(), 0.0)

@@ -66,9 +66,37 @@ def disk():
     return (mean + mean[:, ::-1]) / 2, error / np.sqrt(2), exits
 
 
+#: A quarter of the skin, in mm: the edges of the cells across it, and in depth.
+ACROSS = np.array([0, 0.1, 0.25, 0.5, 0.8, 1.2, 1.7, 2.3, 3, 3.8, 4.8, 6, 8])
+DEPTHS = np.array([0, 0.1, 0.25, 0.5, 0.8, 1.2, 1.7, 2.5, 3.5, 5])
+
+
+def skin_layers(depth):
+    """Absorption, scattering and index of epidermis, dermis and fat. The anisotropy is 0.8."""
+    layer = np.digitize(depth, [0.1, 1.7])
+    return np.array([[0.4, 0.04, 0.01], [15, 10, 6], [1.45, 1.38, 1.44]])[:, layer]
+
+
+def skin():
+    """The energy that a beam 0.2 mm wide brings back out, through each square of the surface."""
+    edges = [np.append(-ACROSS[:0:-1], ACROSS)] * 2 + [DEPTHS]
+
+    def launch(random, count):
+        return lambertian(random, count) * [0.1, 0.1, 0], np.tile([0, 0, 1.0], (count, 1)), 1.0
+
+    absorption, scattering, index = skin_layers(centres(edges)[2])
+    exits = fluence(edges, absorption, scattering, 0.8, index, launch, 1_500_000)[2]
+    *places, depths, weights = np.abs(exits).T
+    sums, squares = (
+        np.histogram2d(*places, [ACROSS] * 2, weights=x * (depths < 1e-9))[0]
+        for x in (weights, weights**2)
+    )
+    return sums, np.sqrt(squares), exits
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name("coarse_meshes.npz")
-    for name in sys.argv[1:] or ("layer", "pencil", "blood", "disk"):
+    for name in sys.argv[1:] or ("layer", "pencil", "blood", "disk", "skin"):
         mean, error, exits = globals()[name]()
         noise = np.median(error[mean > 0] / mean[mean > 0])
         print(f"{name}: median noise {noise:.2%}, escaped {exits[:, -1].sum():.4f}", flush=True)

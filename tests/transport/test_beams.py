@@ -101,7 +101,7 @@ def test_one_beam_astray_draws_a_warning_and_all_an_error():
 @pytest.mark.parametrize(
     ("dim", "arguments", "keys", "message"),
     [
-        (2, ([2, 2], [1, 0]), {}, "lies in the tissue"),
+        (2, ([2, 3.9], [1, 0]), {"aperture": qp.Aperture(width=1)}, "outside the tissue, wholly"),
         (2, ([-1, 2, 0], [1, 0, 0]), {}, "Give the mesh a length"),
         (2, ([-1, 2], [1, 0]), {"divergence": 5, "numerical_aperture": 0.2}, "not both"),
         (2, ([-1, 2], [1, 0]), {"intensity": 1}, "no intensity"),

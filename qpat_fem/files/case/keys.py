@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, WrapSerializer, WrapValidator, model_validator
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.case.light_keys import HeardSource, SourceTable
@@ -93,6 +93,16 @@ def _constant(value: Any) -> Any:
     return [value] if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
+def _plain_number(value: Any, as_quantity: Any) -> Any:
+    """A number stays one, as the fingerprints of stored checkpoints have it."""
+    table = as_quantity(value)
+    return table.value if isinstance(value, int | float) else table
+
+
+_AS_GIVEN = WrapSerializer(lambda value, dump: value if isinstance(value, float) else dump(value))
+type _NumberOrQuantity = Annotated[Quantity, WrapValidator(_plain_number), _AS_GIVEN]
+
+
 class MediumTable(Table):
     """[medium]"""
 
@@ -102,7 +112,7 @@ class MediumTable(Table):
     anisotropy: Quantity | None = None
     phase_function: Curve | None = None
     gruneisen: Quantity | None = None
-    refractive_index: float = 1.0
+    refractive_index: _NumberOrQuantity = 1.0  # type: ignore[assignment]
     chromophores: dict[str, Annotated[ChromophoreTable, BeforeValidator(_concentration)]] = {}
     scattering_spectrum: Spectrum | None = None
     gruneisen_spectrum: Spectrum | None = None

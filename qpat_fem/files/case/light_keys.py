@@ -44,6 +44,8 @@ _SOURCES = {
     "point": ({"position"}, {"direction", "angular_profile"}),
     "cone": ({"boundary", "direction", "half_angle"}, {"spot", "profile", "emitter"}),
     "beam": ({"position", "direction"}, {"aperture", "divergence", "numerical_aperture"}),
+    "isotropic": ({"position"}, {"end"}),
+    "volume": ({"density"}, set()),
 }
 
 
@@ -58,6 +60,8 @@ class LightTable(Table):
     intensity: OneOrMore[Positive] | None = None
     direction: PerAxis[float] | None = None
     position: PerAxis[float] | None = None
+    end: PerAxis[float] | None = None
+    density: Quantity | None = None
     half_angle: float | None = None
     emitter: list[PerAxis[float]] | None = None
     spot: SpotTable | None = None

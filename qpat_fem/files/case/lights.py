@@ -18,9 +18,11 @@ from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,
     DiffuseSource,
+    IsotropicSource,
     PointSource,
     Source,
     Spot,
+    VolumeSource,
     unit,
     vector,
 )
@@ -30,9 +32,11 @@ _TYPES: dict[str, type[Source]] = {
     "collimated": CollimatedSource,
     "point": PointSource,
     "cone": ConeSource,
+    "isotropic": IsotropicSource,
+    "volume": VolumeSource,
 }
 _PLAIN_KEYS = {"boundary", "energy", "intensity", "direction", "position", "half_angle"}
-_PLAIN_KEYS |= {"emitter", "refracted", "divergence", "numerical_aperture"}
+_PLAIN_KEYS |= {"end", "emitter", "refracted", "divergence", "numerical_aperture"}
 
 
 def sources(table: LightTable, domain: Domain, folder: Folder, wavelengths: int) -> list[Source]:
@@ -70,6 +74,9 @@ def _source(table: LightTable, domain: Domain, folder: Folder) -> Source:
     if table.spot is not None:
         vector("the spot's centre", table.spot.centre, domain.dim)
         options["profile"] = Spot(**table.spot.model_dump())
+    if table.density is not None:
+        with about("density"):
+            options["density"] = coefficient(table.density, domain, folder)
     if table.profile is not None:
         with about("profile"):
             options["profile"] = _look_up(coefficient(table.profile, domain, folder))

@@ -8,7 +8,7 @@ from qpat_fem.base.memory import available_memory, gigabytes
 from qpat_fem.base.parallel import Comm
 from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.forward.resources import choose_groups, memory_needed
-from qpat_fem.transport.ordinates import ordinates
+from qpat_fem.transport.ordinates import FOR_INNER_SOURCES, ordinates
 
 # Seven layers of three on either side of the plane.
 _CELLS_OVER_A_TRIANGLE = 42
@@ -48,6 +48,8 @@ class Budget:
             "pixels": pixels,
             "ranks": self.comm.size,
         }
+        if any(x.type == "isotropic" for source in case.source for x in (source, *source.together)):
+            job.setdefault("ordinates", FOR_INNER_SOURCES[dim])
 
         def needed(groups: int) -> int:
             return memory_needed(cells, dim, groups=groups, **job)

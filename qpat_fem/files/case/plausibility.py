@@ -45,9 +45,10 @@ def doubts(domain: Domain, tissue: Tissue) -> Iterator[str]:
             f"gruneisen reaches {highest:.3g}, which is implausible for tissue (0.1 to 1). "
             "A calibration factor belongs in the data's scale."
         )
-    if not 1 <= tissue.refractive_index <= 1.7:
+    ends = (sign * largest(domain.comm, sign * tissue.refractive_index) for sign in (-1, 1))
+    if odd := [x for x in ends if not 1 <= x <= 1.7]:
         yield (
-            f"refractive_index is {tissue.refractive_index:g}, which is implausible: tissue has "
+            f"refractive_index is {odd[0]:g}, which is implausible: tissue has "
             "about 1.4 in air and 1.05 in water."
         )
     if len(optics.absorption) > 1 and not any(np.ptp(t.spectrum) for t in tissue.terms.values()):

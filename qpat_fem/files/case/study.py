@@ -257,9 +257,11 @@ def _medium(table: MediumTable, domain: Domain, folder: Folder) -> Medium:
         with about(f"medium.{key}"), collectively(domain.world):
             return quantities.spectrum(given, folder)
 
-    fields: dict[str, Any] = {"refractive_index": table.refractive_index}
+    fields: dict[str, Any] = {}
     for key, value in table:
-        if value is not None and key in _QUANTITIES:
+        if key == "refractive_index":
+            fields[key] = value if isinstance(value, float) else quantity(key, value)
+        elif value is not None and key in _QUANTITIES:
             fields[key] = quantity(key, value)
         elif key == "surroundings" and value is not None and len(value.values or ()) == 1:
             fields[key] = value.values[0]

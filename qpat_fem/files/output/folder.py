@@ -26,6 +26,7 @@ FIGURES = (
     "uncertainty",
     "profile",
     "signals",
+    "exitance",
 )
 _STAGE = ".writing"
 _FIXED_NAMES = (SUMMARY, FIELDS, "images.npz", "images.mat", *(f"{x}.png" for x in FIGURES))

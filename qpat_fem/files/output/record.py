@@ -26,6 +26,7 @@ FIELDS = "fields.vtu"
 PIXELS = "pixels.npz"
 REGIONS = "regions.csv"
 SIGNALS = "signals.npz"
+SURFACE = "surface.vtu"
 _CORNERS = "_corners"
 _RESTORE = "Restore the folder, or run the case again."
 
@@ -57,6 +58,7 @@ class Record:
 
     A result that was found pixel by pixel has the same fields as ``pixels``, too.
     ``series`` are its time series by name, each (sources, wavelengths, detectors, samples).
+    ``surface`` is a simulation's exitance, on the mesh of the boundary faces.
     """
 
     summary: dict[str, Any]
@@ -64,6 +66,7 @@ class Record:
     fields: dict[str, Floats]
     pixels: dict[str, PixelField] = field(default_factory=dict)
     series: dict[str, Floats] = field(default_factory=dict)
+    surface: "Record | None" = None
 
     def images(self, quantity: str) -> list[list[Floats]]:
         """The "fluence", "pressure" or "data" of each source at each wavelength."""
@@ -115,6 +118,27 @@ def _read_pixels(path: Path) -> dict[str, PixelField]:
         place = {key: file[key][()] for key in file if key not in ("names", "values")}
         pairs = zip(file["names"].tolist(), file["values"], strict=True)
         return {name: PixelField(values, **place) for name, values in pairs}
+
+
+def write_surface(path: Path, surface: Record) -> None:
+    """Write the boundary faces with their fields."""
+    points, faces = surface.mesh.points, surface.mesh.cells
+    cells = [("line" if points.shape[1] == 2 else "triangle", faces)]
+    data = {name: [values] for name, values in surface.fields.items()}
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    meshio.vtu.write(path, meshio.Mesh(points, cells, cell_data=data))
+
+
+def _read_surface(path: Path, summary: dict[str, Any]) -> Record:
+    with reading(path, "a result"):
+        check_ending(path, "VTKFile")
+        stored = meshio.vtu.read(path)
+        faces = stored.cells[0].data
+        mesh = MeshArrays(stored.points[:, : faces.shape[1]], faces)
+        surface = Record(summary, mesh, {name: x[0] for name, x in stored.cell_data.items()})
+        if not all(x.shape == mesh.points[faces].shape[:1] for x, *_ in surface.images("exitance")):
+            raise InputError(f"its faces are damaged. {_RESTORE}")
+        return surface
 
 
 def write_regions(path: Path, summary: dict[str, Any]) -> None:
@@ -185,6 +209,8 @@ def read_record(folder: Path) -> Record:
             raise InputError(f"it lacks the field {missing[0]!r} of {SUMMARY}. {_RESTORE}")
         if summary.get("cells", len(mesh.cells)) != len(mesh.cells):
             raise InputError(f"it has not the {summary['cells']} cells of {SUMMARY}. {_RESTORE}")
+    if SURFACE in summary.get("files", ()):
+        return replace(record, surface=_read_surface(folder / SURFACE, summary))
     return record
 
 

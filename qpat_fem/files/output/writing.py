@@ -28,6 +28,7 @@ from qpat_fem.inverse.result import Reconstruction
 from qpat_fem.model.detectors import Signals
 from qpat_fem.model.fields import bounding_pixels, cell_values, nodal_values, to_image
 from qpat_fem.model.image import Image, PixelField
+from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.model.overlap import slab_grid
 
 type Result = Simulation | Reconstruction
@@ -89,6 +90,8 @@ def write_claimed(
         try:
             with staged(folder, replaces_result=True) as stage:
                 record.write_fields(stage / record.FIELDS, whole)
+                if whole.surface is not None:
+                    record.write_surface(stage / record.SURFACE, whole.surface)
                 if whole.pixels:
                     record.write_pixels(stage / record.PIXELS, whole.pixels)
                 if "region_numbers" in whole.summary:
@@ -143,6 +146,8 @@ def gather(result: Result) -> Record | None:
         for name, x in named.items()
     }
     mesh, regions, means = domain.arrays(), domain.regions(), getattr(result, "regions", {})
+    leaving = result.leaving if isinstance(result, Simulation) else None
+    faces = domain.comm.gather((domain.cells.surface.corners, leaving))
     if mesh is None or domain.world.rank != 0:
         return None
     summary = {
@@ -165,9 +170,21 @@ def gather(result: Result) -> Record | None:
     }
     pixels = {name: x for name, x in named.items() if isinstance(x, PixelField)}
     series = {name: _stacked(rows) for name, rows in getattr(result, "signals", {}).items()}
-    return Record(
-        summary, mesh, {name: np.asarray(x) for name, x in fields.items()}, pixels, series
+    surface = None if leaving is None or faces is None else _surface(summary, faces)
+    arrays = {name: np.asarray(x) for name, x in fields.items()}
+    return Record(summary, mesh, arrays, pixels, series, surface)
+
+
+def _surface(summary: dict[str, Any], parts: list[tuple[Floats, Any]]) -> Record:
+    """From each rank's corners and exitance, in an order that does not depend on the ranks."""
+    corners, values = (
+        np.concatenate(x, axis) for x, axis in zip(zip(*parts, strict=True), (0, 2), strict=True)
     )
+    points, faces = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
+    faces = np.sort(faces.reshape(corners.shape[:2]), axis=1)
+    order = np.lexsort(faces.T)
+    fields = {image_name("exitance", *x): values[x][order] for x in np.ndindex(values.shape[:2])}
+    return Record(summary, MeshArrays(points, faces[order]), fields)
 
 
 def _stacked(rows: list[list[Floats]]) -> Floats:

@@ -153,6 +153,10 @@ class PixelBasis(Basis):
         whole = np.append(self.rows.whole(values), np.nan)[self._sites]
         return PixelField(whole.reshape(self._grid.shape), **self.like.place())
 
+    def pixels_of(self, sites: Ints) -> Ints:
+        """The indices into the flattened ``like`` of sites with these ids."""
+        return np.flatnonzero(self._sites >= 0)[sites]
+
     def _columns(self, domain: Domain) -> Overlap:
         return overlap(domain, column_grid(domain, self._grid))
 

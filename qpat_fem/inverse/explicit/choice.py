@@ -45,7 +45,9 @@ def check_clear(experiment: Experiment, tissue: Tissue, unknowns: tuple[str, ...
 
 def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[Illumination]:
     """The light of each source. Sources whose rays cannot be followed back are refused."""
-    if tissue.refractive_index != 1 or patches_of(experiment.mirrors):
+    if anywhere(experiment.domain.comm, tissue.refractive_index != 1) or patches_of(
+        experiment.mirrors
+    ):
         raise InputError(
             "the explicit methods need light that is never bent or reflected: a refractive_index "
             f"of 1 and no mirrors. {_INSTEAD}"
@@ -66,7 +68,7 @@ def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[
         else:
             raise InputError(
                 "the explicit methods need collimated, point or cone sources, and cannot follow "
-                f"diffuse light or a beam from an aperture. {_INSTEAD}"
+                f"diffuse light, a beam from an aperture or a source inside. {_INSTEAD}"
             )
     return lights
 

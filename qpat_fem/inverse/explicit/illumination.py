@@ -61,7 +61,9 @@ class Illumination(ABC):
     ) -> None:
         domain, self.sites, self._outline = sites.domain, sites, outline
         mirrors = domain.boundary_faces(())
-        emission = launch(domain, source, 1, clear=True, mirrors=mirrors)
+        emission = launch(
+            domain, source, np.ones(len(domain.cells.surface)), clear=True, mirrors=mirrors
+        )
         rays = emission.rays(emission.bundles)[0]
         energy = total(domain.comm, rays.energies.sum())
         if not energy > 0:

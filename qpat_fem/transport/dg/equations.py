@@ -15,6 +15,7 @@ from scipy.linalg import blas
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import largest
 from qpat_fem.transport.dg import kernels
+from qpat_fem.transport.dg.interfaces import couplings
 from qpat_fem.transport.dg.sweep import Sweeper
 from qpat_fem.transport.scheme import Setting
 
@@ -41,7 +42,12 @@ class Equations:
         self.cells = cells = setting.domain.cells
         self.scattering, self.walls = setting.scattering, setting.walls
         self.weights = setting.ordinates.weights
-        self.sweeper = Sweeper(cells, setting.ordinates.directions, self.walls)
+        self.refraction = refraction = setting.refraction
+        directions = setting.ordinates.directions
+        self.sweeper = Sweeper(cells, directions, self.walls, refraction.interfaces)
+        self._interfaces = None
+        if refraction.varies:
+            self._interfaces = couplings(cells, setting.ordinates, refraction, self.sweeper.cuts)
         self.reflecting = self.sweeper.boundary[self.walls.reflecting]
         self._shapes = [
             (len(self.scattering), len(cells), cells.nodes),
@@ -119,12 +125,22 @@ class Equations:
     ) -> None:
         """Sweep all directions, and add ``sign`` times the vector that results to ``out``."""
         leaving, cut_values = np.empty_like(out.reflected), np.empty_like(out.cut)
+        cuts, returning = self.sweeper.cuts, np.empty_like(out.cut)
         for block in self.blocks(emission.shape[3], emission.itemsize):
             psi = self.radiance(block, total, emission, lagged, emitter, cut_values)
+            if self._interfaces is not None:
+                cuts.read(psi, block, cuts.dofs, 1, returning)
             _analyse(sign * self.scattering.analysis[:, block], _rows(psi), _rows(out.moments))
             self.reflecting.read(psi, block, self.reflecting.dofs, 1, leaving)
         out.reflected[:] += sign * self.reflect(leaving)
-        out.cut[:] += sign * cut_values
+        out.cut[:] += sign * self.refract(cut_values, returning)
+
+    def refract(self, arriving: Floats, leaving: Floats) -> Floats:
+        """The radiance that enters at the cuts, from that which meets them from either side."""
+        if self._interfaces is None or not len(arriving):
+            return arriving
+        through, back = self._interfaces
+        return (through @ _rows(arriving) + back @ _rows(leaving)).reshape(arriving.shape)
 
     def reflect(self, leaving: Floats) -> Floats:
         """The radiance that enters at the reflecting walls, from that which leaves."""

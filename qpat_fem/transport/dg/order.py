@@ -36,10 +36,10 @@ class Order:
         upcoming: the cells of the next tile's worth of steps, in the order of the memory. It has no
             columns if the mesh fits in the cache.
         stages: (stages + 1, directions), where each stage starts in ``steps``.
-        cuts: (cuts, 3), the direction, cell and face of each inflow that closes a local cycle.
+        cuts: (cuts, 3), the direction, cell and face of each local inflow that is cut.
         sent, received: (halo slots, directions), the stage after which a face's values cross to
             the other rank or come from it; -1 if they do not.
-        late: (halo slots, directions), values that come too late because they close a cycle.
+        late: (halo slots, directions), inflows from another rank that are cut.
     """
 
     steps: Ints
@@ -51,15 +51,19 @@ class Order:
     late: Bools
 
 
-def sweep_order(cells: Cells, directions: Floats) -> Order:
-    """Sort the cells from upwind to downwind for each direction."""
+def sweep_order(cells: Cells, directions: Floats, interfaces: Bools) -> Order:
+    """Sort the cells from upwind to downwind for each direction, cutting at all ``interfaces``."""
     if anywhere(cells.comm, len(cells) >> 31 - STEP_BITS):
         raise InputError(
             f"a rank can sweep {2 ** (31 - STEP_BITS):,} cells at most. Use more ranks."
         )
     normals = cells.gradients / np.linalg.norm(cells.gradients, axis=2, keepdims=True)
     graph, ranks = _tiled_graph(cells, directions)
+    graph[0][interfaces] = -1
     steps, upwind, cuts = _sort_locally(directions, normals, graph, ranks)
+    inner, faces = np.nonzero(interfaces & (cells.neighbours < len(cells)))
+    rows, ways = np.nonzero(normals[inner, faces] @ directions.T > GRAZING)
+    cuts = np.vstack([cuts, np.column_stack([ways, inner[rows], faces[rows]])])
     entering = normals[cells.halo.cells, cells.halo.faces] @ directions.T > GRAZING
     if cells.comm.size == 1:
         whole, nothing = np.outer([0, len(cells)], np.ones(len(directions), int)), entering - 1
@@ -67,9 +71,10 @@ def sweep_order(cells: Cells, directions: Floats) -> Order:
 
     halo, count = cells.halo, len(directions)
     waiting = np.bitwise_count(upwind).astype(np.int8)
-    slots, ways = np.nonzero(entering)
+    late = entering & interfaces[halo.cells, halo.faces, None]
+    awaited = entering & ~late
+    slots, ways = np.nonzero(awaited)
     np.add.at(waiting, (ways, halo.cells[slots]), 1)
-    awaited, late = entering.copy(), np.zeros_like(entering)
     solved_in = np.full(entering.shape, -1)
     heights = cells.centres[halo.cells] @ directions.T
     ways, ready = np.nonzero(waiting == 0)

@@ -1,8 +1,9 @@
 """The DG scheme: accelerated solves, their derivative, and its transpose.
 
 Reversing all directions transposes the upwind operator, and scattering and reflection are
-symmetric. The adjoint radiance is therefore a forward solution read backwards, and one solver
-serves all three. No radiance is stored: one sweep brings it back from the moments.
+symmetric. The adjoint radiance is therefore a forward solution read backwards, in units of
+n^(d − 1), and one solver serves all three. No radiance is stored: one sweep brings it back from the
+moments.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
 from qpat_fem.transport.dg.equations import Emitter, Equations
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Setting
+from qpat_fem.transport.scheme import Setting, Supply
 
 #: Sources in a batch at most, and the bytes on each rank that its vector may take.
 WIDEST_BATCH = 8
@@ -77,28 +78,33 @@ class Operator:
 
     def solve(
         self,
-        inflow: Floats | None,
+        supply: Supply,
         direct: Floats | None,
         tolerance: float,
         guess: "Radiance | None",
     ) -> "Radiance":
         """Solve for the moments of all the light, uncollided included."""
-        sources = next(x for x in (inflow, direct) if x is not None).shape[-1]
+        sources = next(x for x in (*supply, direct) if x is not None).shape[-1]
         rhs = np.zeros((self.equations.size, sources))
         if direct is not None:
             self.equations.parts(rhs).moments[:] = direct
-        if inflow is not None:
+        if (emitter := self.entering(supply)) is not None:
             nothing = np.zeros_like(self.equations.parts(rhs).moments[:1])
-            self.add_sweep(rhs, nothing, self.entering(inflow))
+            self.add_sweep(rhs, nothing, emitter)
         start, adjoint = (None, None) if guess is None else (guess.vector, guess.adjoint)
         vector, iterations = self.invert(rhs, tolerance, start)
-        return Radiance(self, vector, inflow, iterations, adjoint)
+        return Radiance(self, vector, supply, iterations, adjoint)
 
-    def entering(self, inflow: Floats | None) -> Emitter | None:
-        """The source that stands for an inflow."""
-        if inflow is None:
-            return None
-        return lambda psi, block: self.equations.sweeper.boundary.lift(psi, block, inflow)
+    def entering(self, supply: Supply) -> Emitter | None:
+        """The source that stands for a supply."""
+
+        def emit(psi: Floats, block: slice) -> None:
+            if supply.inflow is not None:
+                self.equations.sweeper.boundary.lift(psi, block, supply.inflow)
+            if supply.emission is not None:
+                psi += supply.emission[:, None]
+
+        return None if all(x is None for x in supply) else emit
 
     def add_sweep(self, rhs: Floats, emission: Floats, emitter: Emitter | None) -> None:
         """Add to a right-hand side the light of a fixed source before it scatters again."""
@@ -141,12 +147,12 @@ class Radiance:
         self,
         operator: Operator,
         vector: Floats,
-        inflow: Floats | None,
+        supply: Supply,
         iterations: int,
         adjoint: Floats | None,
     ) -> None:
         self.operator, self._equations = operator, operator.equations
-        self._inflow, self._parts = inflow, operator.equations.parts(vector)
+        self._supply, self._parts = supply, operator.equations.parts(vector)
         self.vector, self.adjoint, self.iterations = vector, adjoint, iterations
         self.moments = self._parts.moments
         self._kept: Floats | None = None
@@ -193,7 +199,8 @@ class Radiance:
         """The loads on σa, σs and the uncollided moments."""
         operator, equations = self.operator, self._equations
         cells, scattering = equations.cells, equations.scattering
-        dtype, source = _precision(tolerance), cells.represent(load)[None]
+        dtype, densities = _precision(tolerance), equations.refraction.densities
+        source = (densities[:, None, None] * cells.represent(load))[None]
         # Single precision has no room for the unit of the load.
         size = largest(cells.comm, np.abs(source)) or 1.0
         source, rhs = (source / size).astype(dtype), np.zeros(self.vector.shape, dtype)
@@ -213,13 +220,13 @@ class Radiance:
         parity = (-1.0) ** scattering.degrees
         weights = parity[:, None] * scattering.kernel[scattering.degrees]
         kernels.add_products(self._parts.moments, adjoint.moments, 0, weights, gained)
-        on_direct = None
+        on_direct, units = None, size / densities
         if direct:
             on_direct = np.empty(emission.shape)
             for mode, sign in enumerate(parity):
-                on_direct[mode] = sign * size * cells.integrate(emission[mode].astype(float))
+                on_direct[mode] = sign * units[:, None, None] * cells.integrate(emission[mode])
         on_scattering = gained - scattering.kernel[0] * lost
-        return -size * lost * cells.volumes, size * on_scattering * cells.volumes, on_direct
+        return -units * lost * cells.volumes, units * on_scattering * cells.volumes, on_direct
 
     def recall(self, dtype: Any = float) -> Callable[[slice], Floats]:
         """A function that sweeps a block of this solution's radiance again."""
@@ -229,7 +236,7 @@ class Radiance:
         emission = equations.scatter(
             self._parts.moments, operator.strengths, "recalled emission", dtype
         )
-        emitter, count = operator.entering(self._inflow), len(equations.weights)
+        emitter, count = operator.entering(self._supply), len(equations.weights)
 
         def sweep(block: slice) -> Floats:
             return equations.radiance(

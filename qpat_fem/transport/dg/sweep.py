@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.lanes import sized
 from qpat_fem.model.cells import Cells, face_nodes
 from qpat_fem.transport.dg import cell_solve, kernels
@@ -76,12 +76,13 @@ class Sweeper:
 
     Attributes:
         boundary: the entries of the Walls.
-        cuts: inflows that a sweep cannot know in time, because they close a cycle.
+        cuts: inflows that a sweep cannot know in time, because they close a cycle or cross one
+            of the ``interfaces``.
     """
 
-    def __init__(self, cells: Cells, directions: Floats, walls: Walls) -> None:
+    def __init__(self, cells: Cells, directions: Floats, walls: Walls, interfaces: Bools) -> None:
         self.cells, self.directions = cells, directions
-        self._order = order = sweep_order(cells, directions)
+        self._order = order = sweep_order(cells, directions, interfaces)
         surface, halo = cells.surface, cells.halo
         inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
         others = np.where(inside, cells.neighbours - np.arange(len(cells))[:, None], 0)

@@ -20,6 +20,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.lanes import Size, sized
 from qpat_fem.transport.dg.solver import Radiance
+from qpat_fem.transport.dg.sweep import Crossings
 
 
 class Truncation:
@@ -53,20 +54,37 @@ class Truncation:
         """Of the equations for the error."""
         equations, cells, walls = self._equations, self._cells, self._equations.reflecting
         sources = self._slopes.shape[3]
+        cuts, interfaces = equations.sweeper.cuts, equations.refraction.interfaces
         leaving = np.zeros((*walls.dofs.shape, sources))
+        arriving, returning = np.zeros((2, *cuts.dofs.shape, sources))
+        passable = np.where(interfaces, -1, cells.neighbours).astype(cells.neighbours.dtype)
+
+        def on(faces: Crossings, k: int) -> tuple[slice, tuple[Ints, Ints, Ints]]:
+            """The rows of one direction, and their cells, faces and nodes."""
+            rows = faces.within(slice(k, k + 1))
+            return rows, (
+                *np.divmod(faces.apexes[rows, None], cells.nodes),
+                faces.dofs[rows] % cells.nodes,
+            )
 
         def emit(psi: Floats, block: slice) -> None:
             for k, source in enumerate(psi, block.start):
                 traces = cells.halo.extend(self._traces(k))
-                geometry = cells.gradients, cells.neighbours, cells.matching, self._nodes
+                geometry = cells.gradients, passable, cells.matching, self._nodes
                 _lift_fluxes(traces, self._directions[k], *geometry, source)
-                rows = walls.within(slice(k ^ 1, (k ^ 1) + 1))
-                inner, faces = np.divmod(walls.apexes[rows, None], cells.nodes)
-                leaving[rows] = traces[inner, faces, walls.dofs[rows] % cells.nodes]
+                rows, places = on(walls, k ^ 1)
+                leaving[rows] = traces[places]
+                rows, places = on(cuts, k ^ 1)
+                returning[rows] = traces[places]
+                rows, (inner, faces, nodes) = on(cuts, k)
+                twins = (cells.matching[inner, faces, x] for x in (faces, nodes))
+                beyond = traces[cells.neighbours[inner, faces], *twins]
+                arriving[rows] = beyond * interfaces[inner, faces, None]
 
         rhs = np.zeros((equations.size, sources))
         self._operator.add_sweep(rhs, np.zeros((1, len(cells), cells.nodes, sources)), emit)
         equations.parts(rhs).reflected[:] += equations.reflect(leaving)
+        equations.parts(rhs).cut[:] += equations.refract(arriving, returning)
         return rhs
 
     def contributions(self, adjoint: Callable[[slice], Floats]) -> Floats:

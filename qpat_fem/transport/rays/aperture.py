@@ -21,8 +21,9 @@ _PER_FACE = 100
 _DENSER_IF_CLEAR = 16
 # Bounds the memory, at about 1 kB a ray.
 _MOST_RAYS = 300_000
-# The share of a beam that may start inside the tissue, as where a flat aperture touches a mesh.
-_BURIED = 0.01
+#: The share of a beam that may start on the wrong side of the surface, as where a flat aperture
+#: touches a mesh.
+BURIED = 0.01
 # Rays are thinned out in runs. A run is spread evenly, but every so many rays may lie in a line.
 _RUN = 32
 
@@ -50,21 +51,26 @@ class Arrival:
 
 
 class Approach:
-    """A beam's way to a tissue of this refractive index. Every rank follows all its rays.
+    """A beam's way to faces with these refractive ``indices``. Every rank follows all its rays.
 
     Rays that meet one of the surface's ``mirrors`` from outside count as having missed.
     """
 
     def __init__(
-        self, domain: Domain, surface: WholeSurface, mirrors: Bools, beam: BeamSource, index: float
+        self,
+        domain: Domain,
+        surface: WholeSurface,
+        mirrors: Bools,
+        beam: BeamSource,
+        indices: Floats,
     ) -> None:
         self._domain, self._surface, self._mirrors = domain, surface, mirrors
-        self._beam, self._index = beam, index
+        self._beam, self._indices = beam, indices
         self._latest: tuple[Bundles, Arrival] | None = None
 
     def emission(self, clear: bool) -> Emission:
         """The beam as one bundle, with rays enough for the faces that it lights."""
-        variables = len(_variables(self._beam, self._domain.dim))
+        variables = len(varying(self._beam, self._domain.dim))
         faces = self.arrival(Bundles.of(np.array([_PILOT]), np.ones(1), variables)).faces
         shares = np.bincount(faces, minlength=len(self._surface.areas)) / _PILOT
         per_face = _PER_FACE * (_DENSER_IF_CLEAR if clear else 1)
@@ -87,17 +93,20 @@ class Approach:
             return self._latest[1]
         surface, beam = self._surface, self._beam
         rows, uniform, shares = bundles.samples(np.ones(len(bundles), bool))
-        starts, directions = _emitted(beam, self._domain.dim, uniform)
+        starts, directions = emitted(beam, self._domain.dim, uniform)
         faces, distances = surface.first_hits(starts, directions)
         leaving = np.einsum("ij,ij->i", directions, surface.normals[faces]) >= 0
-        if shares @ (leaving & (faces >= 0)) > _BURIED:
+        if shares @ (leaving & (faces >= 0)) > BURIED:
             raise InputError(
                 f"the aperture of the beam at {point_text(beam.position)} lies in the tissue, "
-                "wholly or in part. Move it outside, and check the unit of its position."
+                "wholly or in part. Move it outside, and check the unit of its position. Only a "
+                "round one, wholly inside, is a fibre's tip."
             )
         hit = (faces >= 0) & ~leaving & ~self._mirrors[faces]
         faces, points = faces[hit], starts[hit] + distances[hit, None] * directions[hit]
-        directions, entering = fresnel.refract(directions[hit], surface.normals[faces], self._index)
+        directions, entering = fresnel.refract(
+            directions[hit], surface.normals[faces], self._indices[faces]
+        )
         missed, reflected = float(shares[~hit].sum()), float(shares[hit] @ (1 - entering))
         energies = shares[hit] * entering
         arrival = Arrival(
@@ -130,18 +139,19 @@ class Approach:
 
 def emit(beam: BeamSource, dim: int, count: int) -> tuple[Floats, Floats]:
     """Starts and directions of rays that are spread evenly over a beam."""
-    variables = len(_variables(beam, dim))
-    return _emitted(beam, dim, sampling.spread(count, variables)[:, :variables])
+    variables = len(varying(beam, dim))
+    return emitted(beam, dim, sampling.spread(count, variables)[:, :variables])
 
 
-def _variables(beam: BeamSource, dim: int) -> Ints:
+def varying(beam: BeamSource, dim: int) -> Ints:
     """Which of the coordinates of direction and position vary within a beam."""
     opening, diverges = beam.aperture, bool(beam.divergence or beam.numerical_aperture)
     sides = [opening.diameter or opening.width, opening.diameter or opening.height][: dim - 1]
     return np.flatnonzero([diverges] * (dim - 1) + sides)
 
 
-def _emitted(beam: BeamSource, dim: int, uniform: Floats) -> tuple[Floats, Floats]:
+def emitted(beam: BeamSource, dim: int, uniform: Floats) -> tuple[Floats, Floats]:
+    """Starts and directions, from points that fill the unit cube of the `varying` coordinates."""
     coordinates = np.full((len(uniform), 2 * dim - 2), 0.5)
-    coordinates[:, _variables(beam, dim)] = uniform
+    coordinates[:, varying(beam, dim)] = uniform
     return beam.rays(coordinates)

@@ -41,7 +41,11 @@ class WholeSurface:
 
     def gathered(self, chosen: Bools) -> Bools:
         """Which faces their ranks have chosen, each among the rows of its Surface."""
-        return total(self._comm, np.append(chosen, False)[self.rows].astype(int)) > 0
+        return self.values(chosen) > 0
+
+    def values(self, own: Floats | Bools) -> Floats:
+        """Each face's value, from those of each rank's Surface."""
+        return total(self._comm, np.append(own, 0.0)[self.rows])
 
     def first_hits(self, points: Floats, directions: Floats) -> tuple[Ints, Floats]:
         """The face that each ray meets first, from either side, and how far away; -1 if none."""

@@ -27,7 +27,7 @@ _DENSITY = {2: (8, 64), 3: (6, 16)}
 _PER_FACE = (377, 4181)
 # The segments of one source, at 12 bytes each, and the rays of a point, at about 1 kB each.
 _SEGMENTS = 5e6
-_MOST_POINT_RAYS = 500_000
+MOST_POINT_RAYS = 500_000
 # Beyond so many widths from its centre, a spot has under 1% of its peak, and needs few rays.
 _FRINGE, _RAYS_IN_FRINGE = 1.3, 89
 
@@ -35,13 +35,13 @@ _FRINGE, _RAYS_IN_FRINGE = 1.3, 89
 def launch(
     domain: Domain,
     source: Source,
-    index: float,
+    indices: Floats,
     *,
     clear: bool,
     mirrors: Bools,
     folded: bool = False,
 ) -> Emission:
-    """The emission of a source on the surface, into a tissue of this refractive index.
+    """The emission of a source on the surface, with these refractive indices at the faces.
 
     In a ``clear`` tissue the rays are denser, since little scattering evens out their pattern.
     None enter through the faces that are ``mirrors``. ``folded`` is as for WholeSurface.
@@ -51,12 +51,12 @@ def launch(
     assert isinstance(source, CollimatedSource | ConeSource | DiffuseSource)
     faces = np.flatnonzero(domain.boundary_faces(source.boundary) & ~mirrors)
     if isinstance(source, DiffuseSource):
-        entry = _Entry(domain, index if source.refracted else 1, None)
+        entry = _Entry(domain, indices if source.refracted else np.ones(len(indices)), None)
     else:
         shading = None if source.direction is None else WholeSurface(domain, folded=folded)
-        entry = _Entry(domain, index, shading)
+        entry = _Entry(domain, indices, shading)
     if isinstance(source, CollimatedSource):
-        return _from_beam(domain, source, faces, entry, _density(domain, clear))
+        return _from_beam(domain, source, faces, entry, density(domain, clear))
     return _from_cone(domain, source, faces, entry, clear)
 
 
@@ -68,12 +68,13 @@ def fan(domain: Domain, opening: float, clear: bool) -> tuple[float, float]:
     dim, cells = domain.dim, domain.cells
     moment, volume = total(domain.comm, [cells.widths @ cells.volumes, cells.volumes.sum()])
     width = float(f"{moment / volume:.6g}")  # Rounded, to be the same on any number of ranks.
-    across = _density(domain, clear) * np.linalg.norm(domain.high - domain.low) / width
+    across = density(domain, clear) * np.linalg.norm(domain.high - domain.low) / width
     count = 2 * opening * across if dim == 2 else 2 * (1 - np.cos(opening)) * across**2
     return float(count), width ** (dim - 1) / (dim - 1)
 
 
-def _density(domain: Domain, clear: bool) -> int:
+def density(domain: Domain, clear: bool) -> int:
+    """The rays across the width of a cell."""
     fewest, most = _DENSITY[domain.dim]
     affordable = (_SEGMENTS / domain.cell_count) ** (1 / (domain.dim - 1))
     return int(np.clip(affordable, fewest, most if clear else fewest))
@@ -82,8 +83,8 @@ def _density(domain: Domain, clear: bool) -> int:
 class _Entry:
     """The passage of light through the surface, which may shade itself."""
 
-    def __init__(self, domain: Domain, index: float, shading: WholeSurface | None) -> None:
-        self._surface, self._index, self._shading = domain.cells.surface, index, shading
+    def __init__(self, domain: Domain, indices: Floats, shading: WholeSurface | None) -> None:
+        self._surface, self._indices, self._shading = domain.cells.surface, indices, shading
 
     def rays(
         self, rows: Ints, faces: Ints, points: Floats, directions: Floats, amounts: Floats
@@ -94,7 +95,7 @@ class _Entry:
         if self._shading is not None:
             lit = energies > 0
             energies[lit] *= self._shading.visible(points[lit], directions[lit])
-        directions, shares = fresnel.refract(directions, normals, self._index)
+        directions, shares = fresnel.refract(directions, normals, self._indices[faces])
         rays = Rays(self._surface.cells[faces], points, directions, energies * shares)
         return rays.rows(rays.energies > 0), rows[rays.energies > 0]
 
@@ -109,7 +110,7 @@ def _all_bundles(
 
 
 def _from_beam(
-    domain: Domain, source: CollimatedSource, faces: Ints, entry: _Entry, density: int
+    domain: Domain, source: CollimatedSource, faces: Ints, entry: _Entry, per_width: int
 ) -> Emission:
     """A whole face is cut into equal parts, which an even mesh then shares out exactly."""
     surface, dim = domain.cells.surface, domain.dim
@@ -117,8 +118,8 @@ def _from_beam(
     if axis is not None:
         faces = faces[surface.normals[faces] @ axis < -1e-12]
     with collectively(domain.comm):
-        faces, divisions = sampling.divisions(surface, faces, density, source.profile, axis)
-    counts, per_cell = divisions ** (dim - 1), density ** (dim - 1)
+        faces, divisions = sampling.divisions(surface, faces, per_width, source.profile, axis)
+    counts, per_cell = divisions ** (dim - 1), per_width ** (dim - 1)
     axes = -surface.normals if axis is None else np.broadcast_to(axis, surface.normals.shape)
     across = -(surface.areas * (surface.normals * axes).sum(axis=1))[faces]
     emitters, first = _all_bundles(domain, counts, across * per_cell / counts, dim - 1)
@@ -165,7 +166,7 @@ def _from_cone(
     per_cell = int(np.clip(4 * _SEGMENTS / domain.cell_count, _PER_FACE[0], _PER_FACE[clear]))
     # Far from a small source, its light has fanned out like that of a point.
     fanned, typical = fan(domain, opening, clear) if clear else (0, 0)
-    each = min(fanned, _MOST_POINT_RAYS) / max(total(domain.comm, np.sum(~fringe)), 1)
+    each = min(fanned, MOST_POINT_RAYS) / max(total(domain.comm, np.sum(~fringe)), 1)
     counts = np.where(fringe, _RAYS_IN_FRINGE, max(per_cell, int(each)))
     sections = np.maximum(surface.areas[faces], typical)
     emitters, first = _all_bundles(domain, counts, sections, 2 * (dim - 1))
@@ -192,7 +193,7 @@ def _from_cone(
 def _from_point(domain: Domain, source: PointSource, mirrors: Bools, clear: bool) -> Emission:
     dim, cells, place = domain.dim, domain.cells, seat(domain, source, mirrors)
     wanted, typical = fan(domain, np.pi / 2, clear)
-    count = int(min(wanted, _MOST_POINT_RAYS))
+    count = int(min(wanted, MOST_POINT_RAYS))
     emitter = Bundles.of(np.array([count]), np.array([typical * wanted / count]), dim - 1)
 
     def rays(bundles: Bundles) -> tuple[Rays, Ints]:
@@ -207,4 +208,4 @@ def _from_point(domain: Domain, source: PointSource, mirrors: Bools, clear: bool
         found = Rays(starts, np.tile(place.point, (len(rows), 1)), directions, energies)
         return found.rows(lit), rows[lit]
 
-    return Emission(emitter, rays, _density(domain, clear) ** (dim - 1))
+    return Emission(emitter, rays, density(domain, clear) ** (dim - 1))

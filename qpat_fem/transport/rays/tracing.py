@@ -1,7 +1,7 @@
-"""Follow rays through the cells, across ranks and around reflections."""
+"""Follow rays through the cells, across ranks, and around reflections and refractions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,15 @@ from qpat_fem.base.parallel import offset, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.transport import fresnel
 from qpat_fem.transport.rays.bundles import Rays
+from qpat_fem.transport.rays.lineage import HandOver, Lineage
+from qpat_fem.transport.refraction import Refraction
 
 # A ray ends at this optical depth, in which reflection losses count, or after so many reflections.
 _DEEPEST = 16.0
 _MOST_REFLECTIONS = 200
+# At an interface a ray branches, unless the weaker branch would have less than this share of the
+# first ray's energy. The stronger one then takes that too, which misplaces no more than this.
+_WEAKEST_BRANCH = 5e-4
 
 #: The rays under way: arrays by name, with a row for each ray.
 type _Front = dict[str, Any]
@@ -22,11 +27,11 @@ type _Front = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """What steers rays: the cells, the local boundary faces that are mirrors, and the index."""
+    """What steers rays: the cells, the local boundary faces that are mirrors, and the indices."""
 
     cells: Cells
     mirrors: Bools
-    index: float
+    refraction: Refraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +68,7 @@ class Tracks:
         trapped: the part of that share that is given up after too many reflections.
         starts: (tracks + 1,), its range of segments.
         cells, ends: each segment's cell, and the distance from the track's start to its end.
-        numbers: each track's place among the tracks of all ranks.
-        parents: for the tracks of all ranks, the earlier one that it continues, or -1.
+        lineage: which of them continues which.
     """
 
     points: Floats
@@ -78,13 +82,31 @@ class Tracks:
     starts: Ints
     cells: Ints
     ends: Floats
-    numbers: Ints
-    parents: Ints
+    lineage: Lineage
 
     @property
     def size(self) -> int:
         """The memory that these take, in segments. A track with its harmonics takes twenty."""
         return len(self.cells) + 20 * len(self.points)
+
+
+class _Walked(NamedTuple):
+    """Rays after their way through the local cells.
+
+    Attributes:
+        counts: of each ray's segments.
+        cells, ends: as for Tracks.
+        last, faces: each ray's last cell, and the face by which it leaves that; -1 if it has faded.
+        points, depths: its position and its optical depth there.
+    """
+
+    counts: Ints
+    cells: Ints
+    ends: Floats
+    last: Ints
+    faces: Ints
+    points: Floats
+    depths: Floats
 
 
 def trace(
@@ -95,77 +117,102 @@ def trace(
     most_reflections: int = _MOST_REFLECTIONS,
 ) -> Tracks:
     """Trace rays as far as they matter when the attenuation is ``least_attenuation`` or more."""
-    cells, mirrors = geometry.cells, geometry.mirrors
-    comm, surface = cells.comm, cells.surface
-    surface_row = np.zeros(cells.neighbours.shape, int)
-    surface_row[surface.cells, surface.faces] = np.arange(len(surface))
-    count = len(rays.cells)
+    cells, count = geometry.cells, len(rays.cells)
+    passable = np.where(geometry.refraction.interfaces, -1, cells.neighbours)
+    surface_row = np.full(cells.neighbours.shape, -1)
+    surface_row[cells.surface.cells, cells.surface.faces] = np.arange(len(cells.surface))
     front: _Front = {
         "cells": rays.cells.astype(int),
         "points": rays.points,
         "directions": rays.directions,
         "energies": rays.energies,
         "depths": np.zeros(count),
-        "origins": offset(comm, count) + np.arange(count),
+        "origins": offset(cells.comm, count) + np.arange(count),
         "reflections": np.zeros(count, int),
-        "parents": np.full(count, -1),
+        "shares": np.ones(count),
     }
-    rounds: list[tuple[Any, ...]] = []
-    parents: list[Ints] = []
-    numbered = 0
-    while not rounds or total(comm, count):
-        counts, visited, ends, last, exits, points, depths = _walk(
+    generations: list[tuple[Any, ...]] = []
+    steps: list[HandOver] = []
+    while not generations or total(cells.comm, len(front["cells"])):
+        walked = _walk(
             front["cells"],
             front["points"],
             front["directions"],
             front["depths"],
             cells.gradients,
             cells.centres,
-            cells.neighbours,
+            passable,
             least_attenuation,
             deepest,
         )
-        numbers = numbered + offset(comm, count) + np.arange(count)
-        numbered += int(total(comm, count))
-        parents += comm.allgather(front["parents"])
-        beyond = np.where(exits >= 0, cells.neighbours[last, exits], 0)
-
-        kept = (beyond >= len(cells)).astype(float)
-        onward = front | {"cells": last, "points": points, "depths": depths, "parents": numbers}
-        onward["directions"] = front["directions"].copy()
-        hit = np.flatnonzero(beyond < 0)
-        faces = surface_row[last[hit], exits[hit]]
-        cosines = np.einsum("ij,ij->i", front["directions"][hit], surface.normals[faces])
-        kept[hit] = np.where(mirrors[faces], 1, fresnel.reflectance(cosines, geometry.index))
-        onward["directions"][hit] = fresnel.mirror(front["directions"][hit], surface.normals[faces])
-        onward["reflections"] = front["reflections"] + (beyond < 0)
-        trapped = kept * (onward["reflections"] > most_reflections)
-        kept -= trapped
-        onward["energies"] = front["energies"] * kept
-        onward["depths"] = depths - np.log(np.maximum(kept, 1e-300))
+        exits = np.where(walked.faces >= 0, surface_row[walked.last, walked.faces], -1)
+        onward, parents, kept = _branches(geometry, front, walked, exits)
+        given_up = onward["reflections"] > most_reflections
+        trapped, going_on = (
+            np.bincount(parents, kept * x, len(exits)).astype(float) for x in (given_up, ~given_up)
+        )
         own = (front[name] for name in ("points", "directions", "energies", "depths", "origins"))
-        exits = np.where(beyond < 0, surface_row[last, exits], -1)
-        rounds.append((*own, exits, 1 - kept, trapped, counts, visited, ends, numbers))
-
-        front = _hand_over(cells, onward, kept > 0, beyond - len(cells))
-        count = len(front["cells"])
-    *described, counts, visited, ends, numbers = map(np.concatenate, zip(*rounds, strict=True))
-    starts = np.concatenate([[0], np.cumsum(counts)])
-    return Tracks(*described, starts, visited, ends, numbers, np.concatenate(parents))  # type: ignore[call-arg]
+        generations.append((*own, exits, 1 - going_on, trapped, *walked[:3]))
+        front, step = _hand_over(cells, onward, parents, ~given_up)
+        steps.append(step)
+    *described, counts, visited, ends = map(np.concatenate, zip(*generations, strict=True))
+    lineage = Lineage([len(x[0]) for x in generations], steps)
+    return Tracks(*described, np.append(0, np.cumsum(counts)), visited, ends, lineage)  # type: ignore[call-arg, arg-type]
 
 
-def _hand_over(cells: Cells, rays: _Front, alive: Bools, slots: Ints) -> _Front:
-    """Keep the living rays that were reflected, and send on those that reach a halo slot."""
-    halo = cells.halo
-    parts = [{name: x[alive & (slots < 0)] for name, x in rays.items()}]
-    mail: list[_Front | None] = [None] * cells.comm.size
-    for rank, start, stop in zip(halo.ranks, halo.starts, halo.starts[1:], strict=False):
-        going = alive & (slots >= start) & (slots < stop)
-        mail[rank] = {name: x[going] for name, x in rays.items()} | {"cells": slots[going] - start}
-    arrived = cells.comm.alltoall(mail)
-    for rank, start in zip(halo.ranks, halo.starts, strict=False):
-        parts.append(arrived[rank] | {"cells": halo.cells[start + arrived[rank]["cells"]]})
-    return {name: np.concatenate([part[name] for part in parts]) for name in rays}
+def _branches(
+    geometry: Geometry, front: _Front, walked: _Walked, exits: Ints
+) -> tuple[_Front, Ints, Floats]:
+    """The rays that go on, each with its row in the ``front`` and its share of that one's light.
+
+    Their "cells" are local ones, or the number of those plus a halo slot.
+    """
+    cells, refraction = geometry.cells, geometry.refraction
+    alive = np.flatnonzero(walked.faces >= 0)
+    face, directions, exits = (
+        (walked.last[alive], walked.faces[alive]),
+        front["directions"][alive],
+        exits[alive],
+    )
+    inward = cells.gradients[face] / np.linalg.norm(cells.gradients[face], axis=1, keepdims=True)
+    contrast = refraction.beyond[face] / refraction.indices[face[0]]
+    bent, through = fresnel.refract(directions, inward, contrast)
+    through[contrast == 1] = 1
+    through[np.append(geometry.mirrors, False)[exits]] = 0
+    weak = (exits < 0) & (
+        front["shares"][alive] * np.minimum(through, 1 - through) < _WEAKEST_BRANCH
+    )
+    through[weak] = through[weak].round()
+    back, on = through < 1, (through > 0) & (exits < 0)
+    parents, kept = np.append(alive[back], alive[on]), np.append(1 - through[back], through[on])
+    onward = {
+        "cells": np.append(face[0][back], cells.neighbours[face][on]),
+        "points": walked.points[parents],
+        "directions": np.vstack([fresnel.mirror(directions[back], inward[back]), bent[on]]),
+        "energies": front["energies"][parents] * kept,
+        "depths": walked.depths[parents] - np.log(kept),
+        "origins": front["origins"][parents],
+        "reflections": front["reflections"][parents] + (np.arange(len(kept)) < back.sum()),
+        "shares": front["shares"][parents] * kept,
+    }
+    return onward, parents, kept
+
+
+def _hand_over(cells: Cells, rays: _Front, parents: Ints, alive: Bools) -> tuple[_Front, HandOver]:
+    """Keep the living rays that are in local cells, and send on those that reach a halo slot."""
+    halo, slots = cells.halo, rays["cells"] - len(cells)
+    neighbours = np.searchsorted(halo.starts, slots, side="right")  # From 1; 0 is this rank.
+    order = np.flatnonzero(alive)[np.argsort(neighbours[alive], kind="stable")]
+    counts = np.bincount(neighbours[order], minlength=len(halo.starts))[1:]
+    arriving, each = np.empty_like(counts), np.arange(len(counts) + 1)
+    halo.trade(counts, each, arriving, each)
+    step = HandOver(halo, parents[order], *(np.append(0, x.cumsum()) for x in (counts, arriving)))
+    # Both sides number their shared slots alike, from the first with that neighbour.
+    places = np.where(slots < 0, rays["cells"], slots - halo.starts[neighbours - 1])
+    front = {name: step.carry(x[order]) for name, x in (rays | {"cells": places}).items()}
+    arrived = front["cells"][len(front["cells"]) - arriving.sum() :]
+    arrived[:] = halo.cells[np.repeat(halo.starts[:-1], arriving) + arrived]
+    return front, step
 
 
 @kernel
@@ -179,12 +226,8 @@ def _walk(
     neighbours: Ints,
     attenuation: Floats,
     deepest: float,
-) -> tuple[Ints, Ints, Floats, Ints, Ints, Floats, Floats]:
-    """Walk each ray until it leaves the local cells or fades.
-
-    Returns the number of segments of each ray, the segments' cells and ends, and each ray's last
-    cell, its exit face (-1 if it faded), its last point and its optical depth.
-    """
+) -> _Walked:
+    """Walk each ray until it meets a face without a local neighbour, or fades."""
     rays, (count, nodes, dim) = len(first), gradients.shape
     counts, last, exits = np.zeros(rays, np.int64), first.copy(), np.full(rays, -1)
     reached, depths = points.copy(), depths.copy()
@@ -216,4 +259,4 @@ def _walk(
         last[ray] = cell
         for x in range(dim):
             reached[ray, x] += distance * directions[ray, x]
-    return counts, np.array(visited), np.array(ends), last, exits, reached, depths
+    return _Walked(counts, np.array(visited), np.array(ends), last, exits, reached, depths)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.base.errors import AccuracyWarning
 from qpat_fem.base.lanes import Size, item, load, sized, store
@@ -25,7 +25,7 @@ from qpat_fem.transport.scheme import Setting
 _MARGIN = 0.8
 
 
-class Beam:
+class TracedRays:
     """A source's rays, traced once and again only if the tissue gets clearer."""
 
     def __init__(self, setting: Setting, rays: Rays) -> None:
@@ -38,7 +38,7 @@ class Beam:
         setting, cells = self._setting, self._setting.domain.cells
         if anywhere(cells.comm, attenuation < self._least):
             self._least = np.minimum(self._least, _MARGIN * attenuation)
-            geometry = Geometry(cells, setting.walls.mirrors, setting.walls.index)
+            geometry = Geometry(cells, setting.walls.mirrors, setting.refraction)
             tracks = trace(geometry, self._rays, self._least)
             # Parallel rays share their harmonics, which then multiply the fluence afterwards.
             if len(tracks.directions) and np.ptp(tracks.directions, axis=0).max() < 1e-13:
@@ -74,7 +74,8 @@ class Uncollided:
         """The energy that leaves through each local boundary face unscattered."""
         tracks = self._tracks
         trapped, given = total(
-            self._cells.comm, [self._left @ tracks.trapped, tracks.energies[self._firsts()].sum()]
+            self._cells.comm,
+            [self._left @ tracks.trapped, tracks.energies[: tracks.lineage.firsts].sum()],
         )
         if trapped > 1e-4 * given:
             warnings.warn(
@@ -103,26 +104,15 @@ class Uncollided:
         weights = np.ascontiguousarray(self._cells.represent(np.moveaxis(load, 0, 2)))
         out = np.zeros(len(self._cells))
         sums = _collect(self._geometry(), self._energies, self._modes, weights, out)
-        if tracks.parents[-1] >= 0:
-            sums += _descend(tracks.parents, self._everywhere(sums))[tracks.numbers]
+        sums += tracks.lineage.after(sums)
         _spread_along(tracks.starts, tracks.cells, tracks.ends, sums, out)
         return -out
-
-    def _firsts(self) -> Bools:
-        return self._tracks.parents[self._tracks.numbers] < 0
 
     def _depths(self, attenuation: Floats) -> tuple[Floats, Floats]:
         """The optical depth of each track's start, and its own optical thickness."""
         tracks = self._tracks
         within = _sum_along(tracks.starts, tracks.cells, tracks.ends, attenuation)
-        if tracks.parents[-1] < 0:
-            return np.zeros_like(within), within
-        return _ascend(tracks.parents, self._everywhere(within))[tracks.numbers], within
-
-    def _everywhere(self, per_track: Floats) -> Floats:
-        whole = np.zeros(len(self._tracks.parents))
-        whole[self._tracks.numbers] = per_track
-        return total(self._cells.comm, whole)
+        return tracks.lineage.before(within), within
 
     def _geometry(self) -> tuple[Any, ...]:
         tracks, cells = self._tracks, self._cells
@@ -150,26 +140,6 @@ def _spread_along(starts: Ints, cells: Ints, ends: Floats, sums: Floats, values:
         for s in range(starts[track], starts[track + 1]):
             values[cells[s]] += sums[track] * (ends[s] - distance)
             distance = ends[s]
-
-
-@kernel
-def _ascend(parents: Ints, values: Floats) -> Floats:
-    """For each track the sum over those before it on its ray."""
-    sums = np.zeros(len(values))
-    for track in range(len(values)):
-        if parents[track] >= 0:
-            sums[track] = sums[parents[track]] + values[parents[track]]
-    return sums
-
-
-@kernel
-def _descend(parents: Ints, values: Floats) -> Floats:
-    """For each track the sum over those after it on its ray."""
-    sums = np.zeros(len(values))
-    for track in range(len(values) - 1, -1, -1):
-        if parents[track] >= 0:
-            sums[parents[track]] += sums[track] + values[track]
-    return sums
 
 
 @inlined

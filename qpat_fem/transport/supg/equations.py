@@ -69,8 +69,13 @@ class Equations:
 
     def direct_load(self, direct: Floats) -> Floats:
         """The local load of the first scattering of U, of shape (modes, cells, nodes)."""
-        grid, space = self.grid, self.grid.space
-        emitted = self.strengths[grid.setting.scattering.degrees, :, None] * direct
+        return self.emission_load(
+            self.strengths[self.grid.setting.scattering.degrees, :, None] * direct
+        )
+
+    def emission_load(self, emitted: Floats) -> Floats:
+        """The local load of a source with these moments, of shape (modes, cells, nodes)."""
+        space = self.grid.space
         fields = space.embedding @ np.moveaxis(emitted, 0, 2)
         return np.sum(
             [

@@ -1,7 +1,7 @@
 """How the residual b − A ψ changes with the coefficients, at a fixed radiance.
 
 A cell's coefficients enter only its own integral ∫ ρ (w + τ v·∇w), with the strong residual
-ρ = σs s − σt ψ − v·∇ψ, where s is the emission for σs = 1. So
+ρ = q + σs s − σt ψ − v·∇ψ, where s is the emission for σs = 1. So
 
     ∂/∂σt = −∫ ψ (w + τ v·∇w) + τ' ∫ ρ v·∇w,     ∂/∂σs = k_0 ∂/∂σt + ∫ s (w + τ v·∇w).
 
@@ -21,7 +21,7 @@ _CHUNK = 60_000
 
 
 def sensitivities(
-    equations: Equations, radiance: Floats, direct: Floats | None
+    equations: Equations, radiance: Floats, direct: Floats | None, emission: Floats | None
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """Ranges of cells, with their loads per unit of σa and of σs, each (cells, n, ordinates)."""
     space, setting = equations.grid.space, equations.grid.setting
@@ -45,6 +45,8 @@ def sensitivities(
         )
         residual = scattering * emitted_along - total * psi_along
         residual -= np.einsum("cijk,cjk->cik", bend, psi)
+        if emission is not None:
+            residual += emission[part, None, None] * flow.sum(axis=1)
         on_total = stabilisation_slope(tau, total) * residual
         on_total -= space.mass[part] @ psi + tau * psi_along
         yield part, on_total, forward * on_total + space.mass[part] @ emitted + tau * emitted_along

@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Setting
+from qpat_fem.transport.scheme import Setting, Supply
 from qpat_fem.transport.supg.acceleration import Acceleration, Diffusion
 from qpat_fem.transport.supg.equations import Discretisation, Equations
 from qpat_fem.transport.supg.sensitivity import sensitivities
@@ -24,6 +25,11 @@ class SUPG:
     batch = 1
 
     def __init__(self, setting: Setting, degree: int) -> None:
+        if setting.refraction.varies:
+            raise InputError(
+                'scheme = "supg" needs one refractive index, since its radiance is continuous. '
+                'Use "dg".'
+            )
         self.grid = grid = Discretisation(setting, degree)
         self.diffusion = Diffusion(grid)
         size = grid.shape[0] * grid.shape[1]
@@ -46,21 +52,28 @@ class Operator:
 
     def solve(
         self,
-        inflow: Floats | None,
+        supply: Supply,
         direct: Floats | None,
         tolerance: float,
         guess: "Radiance | None",
     ) -> "Radiance":
         """Solve for the light of one source."""
         load = np.zeros((self.grid.space.size, self.grid.shape[1]))
-        if inflow is not None:
-            load += self.grid.boundary.load(inflow[..., 0])
+        emission = None if supply.emission is None else supply.emission[:, 0]
+        if supply.inflow is not None:
+            load += self.grid.boundary.load(supply.inflow[..., 0])
+        if emission is not None:
+            moments = np.zeros(
+                (len(self.grid.setting.scattering), *self.grid.space.cells.areas.shape)
+            )
+            moments[0] = emission[:, None]
+            load += self.equations.emission_load(moments)
         if direct is not None:
             direct = direct[..., 0]
             load += self.equations.direct_load(direct)
         start, adjoint = (None, None) if guess is None else (guess.values, guess.adjoint)
         values, iterations = self.invert(load, tolerance, start)
-        return Radiance(self, values, direct, iterations, adjoint)
+        return Radiance(self, values, direct, emission, iterations, adjoint)
 
     def invert(
         self, load: Floats, tolerance: float, guess: Floats | None, *, transpose: bool = False
@@ -89,10 +102,12 @@ class Radiance:
         operator: Operator,
         values: Floats,
         direct: Floats | None,
+        emission: Floats | None,
         iterations: int,
         adjoint: Floats | None,
     ) -> None:
-        self._operator, self._equations, self._direct = operator, operator.equations, direct
+        self._operator, self._equations = operator, operator.equations
+        self._sources = direct, emission
         self._space, self._weights = operator.grid.space, operator.grid.setting.ordinates.weights
         self.values, self.adjoint, self.iterations = values, adjoint, iterations
         self.fluence = self._fluence(values, direct)
@@ -107,7 +122,7 @@ class Radiance:
         """The change of the fluence for changes of σa, σs and the uncollided moments."""
         loads = np.empty((*self._space.dofs.shape, len(self._weights)))
         for part, per_absorption, per_scattering in sensitivities(
-            self._equations, self.values, self._direct
+            self._equations, self.values, *self._sources
         ):
             loads[part] = absorption[part, None, None] * per_absorption
             loads[part] += scattering[part, None, None] * per_scattering
@@ -128,7 +143,7 @@ class Radiance:
         if warm:
             self.adjoint = adjoint
         on_coefficients = np.empty((2, len(space.dofs)))
-        for part, *per_unit in sensitivities(self._equations, self.values, self._direct):
+        for part, *per_unit in sensitivities(self._equations, self.values, *self._sources):
             local = adjoint[space.dofs[part]]
             on_coefficients[:, part] = [np.einsum("cik,cik->c", x, local) for x in per_unit]
         on_direct = None
