@@ -4,7 +4,7 @@ import difflib
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -167,67 +167,6 @@ class Pattern:
     def destroy(self) -> None:
         """Free the pattern, on all ranks at once. The matrices made from it stay."""
         self._matrix.destroy()
-
-
-class LinearMap(Protocol):
-    """A linear map along the last axis of distributed arrays."""
-
-    def apply(self, x: Floats) -> Floats: ...
-
-    def transpose(self, load: Floats) -> Floats: ...
-
-
-class Identity:
-    """The LinearMap that changes nothing."""
-
-    def apply(self, x: Floats) -> Floats:
-        return x
-
-    def transpose(self, load: Floats) -> Floats:
-        return load
-
-
-class Product:
-    """One LinearMap after another."""
-
-    def __init__(self, second: LinearMap, first: LinearMap) -> None:
-        self._first, self._second = first, second
-
-    def apply(self, x: Floats) -> Floats:
-        return self._second.apply(self._first.apply(x))
-
-    def transpose(self, load: Floats) -> Floats:
-        return self._first.transpose(self._second.transpose(load))
-
-
-class Sparse:
-    """A LinearMap from entries at global places. ``shape`` counts this rank's rows and columns."""
-
-    def __init__(
-        self, comm: Comm, shape: tuple[int, int], rows: Ints, columns: Ints, values: Any
-    ) -> None:
-        rows, columns, values = np.broadcast_arrays(rows, columns, values)
-        pattern = Pattern(comm, shape, rows, columns)
-        self.matrix = pattern.matrix(values)
-        pattern.destroy()
-        self._in, self._out = self.matrix.createVecs()
-
-    def apply(self, x: Floats) -> Floats:
-        return _along_last_axis(self.matrix.mult, self._in, self._out, x)
-
-    def transpose(self, load: Floats) -> Floats:
-        return _along_last_axis(self.matrix.multTranspose, self._out, self._in, load)
-
-
-def _along_last_axis(
-    multiply: Callable[[PETSc.Vec, PETSc.Vec], None], into: PETSc.Vec, out: PETSc.Vec, x: Floats
-) -> Floats:
-    result = np.empty((*x.shape[:-1], out.local_size))
-    for index in np.ndindex(x.shape[:-1]):
-        into.array_w[:] = x[index]
-        multiply(into, out)
-        result[index] = out.array_r
-    return result
 
 
 def reason_name(reasons: type, code: int) -> str:

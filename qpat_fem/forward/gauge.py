@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.linear_maps import LinearMap, Sparse
 from qpat_fem.base.parallel import Comm, largest, offset, total
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.model.image import Image
@@ -28,7 +28,7 @@ class Gauge:
         widths: for each of the light's cells, the width of the sites there.
     """
 
-    sampling: petsc.LinearMap
+    sampling: LinearMap
     nodes: int
     volumes: Floats
     centres: Floats
@@ -60,7 +60,7 @@ def on_pixels(mesh: LightMesh, like: Image) -> Gauge:
     covered = total(comm, np.bincount(parts.pixels, parts.volumes, like.values.size).astype(float))
     count = len(np.array_split(covered, comm.size)[comm.rank])
     own = offset(comm, count) + np.arange(count)
-    sampling = petsc.Sparse(
+    sampling = Sparse(
         comm,
         (count, len(cells) * cells.nodes),
         parts.pixels[:, None],

@@ -7,8 +7,8 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.linear_maps import Identity, LinearMap, Sparse
 from qpat_fem.meshing.refinement import refine
 from qpat_fem.model.cells import barycentric_gradients
 from qpat_fem.model.clipping import slab_masses
@@ -109,22 +109,22 @@ class LightMesh:
         whole = self.body.cells.rows.whole(complete_values(self.body, field, name))
         return whole[self._body_cells()]
 
-    def inheriting(self, target: Domain) -> petsc.LinearMap:
+    def inheriting(self, target: Domain) -> LinearMap:
         """From values on the cells of the body, its section or the outline, to the light's."""
         if target is self.domain:
-            return petsc.Identity()
+            return Identity()
         own, theirs = self.domain.cells.rows, target.cells.rows
         columns = theirs.positions(self._cells_of(target))
-        return petsc.Sparse(own.comm, (len(own), len(theirs)), own.own_positions(), columns, 1.0)
+        return Sparse(own.comm, (len(own), len(theirs)), own.own_positions(), columns, 1.0)
 
-    def projection(self, target: Domain, thickness: float | None = None) -> petsc.LinearMap:
+    def projection(self, target: Domain, thickness: float | None = None) -> LinearMap:
         """From a linear field on the light's cells to the nearest one on the target's, in L².
 
         The target is the body, or its section with the ``thickness`` of the slab to average over.
         Both fields are flat arrays of cells x nodes.
         """
         if target is self.domain:
-            return petsc.Identity()
+            return Identity()
         cells, ids = self.domain.cells, self._cells_of(target)
         shares: Floats
         if thickness is None:
@@ -146,7 +146,7 @@ class LightMesh:
         offsets = vertices - corners.mean(axis=1, keepdims=True)
         basis = 1 / nodes + barycentric_gradients(corners) @ offsets.transpose(0, 2, 1)
         inverse = nodes * ((nodes + 1) * np.eye(nodes) - 1) / volumes[:, None, None]
-        return petsc.Sparse(
+        return Sparse(
             cells.comm,
             (len(target.cells) * nodes, len(cells) * cells.nodes),
             _nodal(theirs.rows.positions(ids), nodes)[:, :, None],

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.petsc import LinearMap
+from qpat_fem.base.linear_maps import LinearMap
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
 from qpat_fem.model.tissue import Optics, Tissue

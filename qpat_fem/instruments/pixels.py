@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
+from qpat_fem.base.linear_maps import Sparse
 from qpat_fem.base.parallel import offset, total
 from qpat_fem.instruments.blur import Blur
 from qpat_fem.instruments.sites import Likeness, Sites, own_means
@@ -93,14 +93,14 @@ class PixelMeans:
         positions = sites.rows.own_positions()
         share = len(np.array_split(np.empty(size, bool), self._comm.size)[self._comm.rank])
         self._own = slice(first := offset(self._comm, share), first + share)
-        self._to_pixels = petsc.Sparse(
+        self._to_pixels = Sparse(
             self._comm,
             (share, count * sites.nodes),
             parts.pixels[:, None],
             positions[parts.cells, None] * sites.nodes + np.arange(sites.nodes),
             parts.integrals / volumes[parts.pixels, None],
         )
-        self._to_bins = petsc.Sparse(
+        self._to_bins = Sparse(
             self._comm, (count, share), positions[self._homes], self._pixels, self._weights
         )
         self.likeness = self._likeness(members, volumes)

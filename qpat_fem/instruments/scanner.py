@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from qpat_fem.base import petsc, random
+from qpat_fem.base import random
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, about
+from qpat_fem.base.linear_maps import Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Rows, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
@@ -47,7 +48,7 @@ class Scanner(Instrument):
         )
         self._heard = np.flatnonzero(covered)
         self._own = share_of(comm, len(self._heard))
-        self._to_pixels = petsc.Sparse(
+        self._to_pixels = Sparse(
             comm,
             (self._own.stop - self._own.start, len(sites.rows) * sites.nodes),
             np.searchsorted(self._heard, parts.pixels).clip(max=len(self._heard) - 1)[:, None],

@@ -40,8 +40,9 @@ class Composition:
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         """y, and its derivative with the shape (sites, fields of y, fields of x)."""
-        y, slopes = x.copy(), np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
+        y, slopes = x, np.broadcast_to(np.eye(x.shape[1]), (*x.shape, x.shape[1]))
         if len(mixed := self._mixed):
+            y, slopes = y.copy(), slopes.copy()
             factors = np.exp(x[:, mixed])
             summed = (self._shares * factors).sum(axis=1, keepdims=True)
             ratios, shares = factors / summed, (self._shares * factors / summed)[:, None]

@@ -15,7 +15,7 @@ from qpat_fem.base.parallel import total
 from qpat_fem.inverse.bases.priors import Information, Prior
 from qpat_fem.inverse.composition import Composition
 from qpat_fem.inverse.fits import Fit, LinearFit
-from qpat_fem.inverse.sparse_part import Penalty, SparsePart
+from qpat_fem.inverse.sparse_part import DataPart, Penalty, SparsePart
 
 PREFIX = "inverse_"
 
@@ -48,7 +48,7 @@ class Objective:
         self._held: Floats = np.zeros(len(deviations))
         self._holding = 0.0
         self.data_gradient: Floats = np.zeros(0)
-        self._regulariser = PETSc.Mat()
+        self._penalty: Penalty | None = None
         self._evaluated: tuple[Floats, float, Floats] | None = None
 
     def evaluate(self, z: Floats) -> tuple[float, Floats]:
@@ -86,27 +86,21 @@ class Objective:
         prior is stiffer, and changing all logarithms by 1 costs about that gain.
         """
         self.evaluate(z)
-        basis, unknowns = self._basis, self.unknowns
+        basis, unknowns, self._penalty = self._basis, self.unknowns, None
         y, chain = self.composition(unknowns.expand(z).x.values)
         stiffer = 1 + np.sqrt(2 * gain / self.fit.noise.count)
         curvature = stiffer * self.prior.curvature(basis.faces.jumps(y), newton=newton)
         damping = np.outer(gain * basis.volumes / basis.size**basis.dim, np.ones(unknowns.width))
         diagonal = unknowns.joined(damping, self.precisions + self._holding + gain)
-        root, lacking = self.sparse_part.data_root()
         penalty = Penalty(chain, curvature, self.prior.mass, diagonal)
-        sparse = self.fix(penalty, root, lacking, self.information.relative)
-        root.destroy()
-        return sparse
+        return self.fix(penalty, self.sparse_part.of_data(), self.information.relative)
 
-    def fix(
-        self, penalty: Penalty, root: PETSc.Mat, lacking: Floats, relative: Floats
-    ) -> PETSc.Mat:
+    def fix(self, penalty: Penalty, data: DataPart, relative: Floats) -> PETSc.Mat:
         """Let the Hessian have this penalty, and return its sparse part."""
         petsc.free_dropped(self.comm)
-        self._regulariser.destroy()
-        self._regulariser = self.sparse_part.regulariser(penalty)
+        self._penalty = penalty
         indirect = (self._basis.volumes * relative)[:, None, None] * self.information.indirect
-        return self.sparse_part.whole(root, lacking, indirect, self._regulariser)
+        return self.sparse_part.whole(data, penalty, indirect)
 
     def hessian(self, dz: Floats, out: Floats) -> None:
         """Apply the Hessian that was last fixed."""
@@ -115,11 +109,9 @@ class Objective:
     def hessian_parts(self, dz: Floats) -> tuple[Floats, Floats]:
         """The same, as the parts of the data and of the prior."""
         change = self.unknowns.expand(dz)
-        of_data, of_prior = self.fit.normal(change).flat, np.empty_like(change.flat)
-        vectors = petsc.wrap(self.comm, change.flat), petsc.wrap(self.comm, of_prior)
-        self._regulariser.mult(*vectors)
-        for vector in vectors:
-            vector.destroy()
+        assert self._penalty is not None
+        of_data = self.fit.normal(change).flat
+        of_prior = self._penalty.times(self._basis.faces, change)
         return self.unknowns.collect(of_data), self.unknowns.collect(of_prior)
 
     def newton_options(self) -> dict[str, Any]:
@@ -131,7 +123,11 @@ class Objective:
         several = self.unknowns.width > 1 or self.unknowns.factors.deviations.any()
         several = several and total(self.comm, self.unknowns.size) > 50
         solve = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.1, "ksp_max_it": 100}
-        return solve | {"ksp_min_it": 6 if several else 0} | self.sparse_part.solver_options()
+        return (
+            solve
+            | {"ksp_min_it": 6 if several else 0}
+            | self.sparse_part.solver_options(roughly=True)
+        )
 
     @contextmanager
     def inverse_of(self, sparse: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PETSc.KSP]:

@@ -64,8 +64,9 @@ class Posterior:
         mass = mass + inflation * _VAGUE_PRECISION * shares
         precisions = np.maximum(objective.precisions, inflation * _VAGUE_PRECISION)
         self._penalty = Penalty(slopes, stiffness, mass, unknowns.joined(0 * y, precisions))
-        self._root, self._lacking = objective.sparse_part.data_root()
-        self.sparse = objective.fix(self._penalty, self._root, self._lacking, known.lit)
+        data = objective.sparse_part.of_data()
+        self._root, self._lacking = objective.sparse_part.root(data), data.lacking
+        self.sparse = objective.fix(self._penalty, data, known.lit)
 
     def prepare(self, solver: PETSc.KSP, loads: Sequence[Floats]) -> None:
         """Find the subspace. The variances of these ``loads`` on z come out best."""
@@ -152,9 +153,9 @@ class Posterior:
             on_w = unknowns.joined(on_x, 0.0)
             on_w += own * unknowns.joined(0 * on_x, random.normal(number, 3, factors))
             data = random.normal(number, 4, self._objective.sparse_part.rows.ids)
-            vectors = petsc.wrap(self._comm, data), petsc.wrap(self._comm, on_w)
+            load[:] = unknowns.collect(on_w)
+            vectors = petsc.wrap(self._comm, data), petsc.wrap(self._comm, load)
             self._root.multTransposeAdd(*vectors, vectors[1])
             for vector in vectors:
                 vector.destroy()
-            load[:] = unknowns.collect(on_w)
         return loads

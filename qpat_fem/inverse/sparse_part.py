@@ -6,6 +6,7 @@ iteration counts do not depend on the mesh, and it knows that the data fix the p
 better than its factors.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401
@@ -14,13 +15,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from qpat_fem.base import petsc
-from qpat_fem.base.arrays import Floats
-from qpat_fem.base.parallel import total
+from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.compiler import kernel
+from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Rows
+from qpat_fem.inverse.bases.faces import Faces
 from qpat_fem.inverse.fits import Fit
+from qpat_fem.inverse.unknowns import Point
 
 # Variables up to which the matrix is factorised, on every rank.
 _FACTORISED = {2: 400_000, 3: 40_000}
+# The relative residual to which a larger one is solved: for a posterior, and within a Newton step.
+_PRECISELY, _ROUGHLY = 1e-5, 0.03
+# Faces whose entries are formed at once.
+_AT_ONCE = 1 << 16
 
 
 class Penalty(NamedTuple):
@@ -37,46 +45,66 @@ class Penalty(NamedTuple):
     mass: Floats
     diagonal: Floats
 
+    def times(self, faces: Faces, change: Point) -> Floats:
+        """Its matrix times a change of w, flat."""
+        y = np.einsum("ckl,cl->ck", self.slopes, change.x.values)
+        across = faces.jumps(y)
+        across *= self.stiffness
+        load = self.diagonal * change.flat
+        load[: y.size] += np.einsum(
+            "ck,ckl->cl", faces.transpose(across) + self.mass * y, self.slopes
+        ).ravel()
+        return load
+
+
+class DataPart(NamedTuple):
+    """The likeness of the data's derivative by w, as if x did not change the light.
+
+    Attributes:
+        entries: for each image, shape (entries of its likeness, fields + factors that change it).
+        weights: (images, sites), which turn data into residuals.
+        lacking: the squared norms of the columns that it lacks, of the instrument's parameters.
+    """
+
+    entries: list[Floats]
+    weights: Floats
+    lacking: Floats
+
 
 class SparsePart:
-    """Assembles the matrix for one fit, on patterns that stay the same."""
+    """Assembles the matrix for one fit."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._unknowns = fit, fit.unknowns
-        unknowns, instrument = fit.unknowns, fit.jacobian.chain.instrument
-        basis, width, factors = unknowns.basis, unknowns.width, unknowns.factors
-        self.comm = comm = basis.rows.comm
-        numbers = basis.rows.own_positions()[:, None] * width + np.arange(width)
-        first = basis.rows.count() * width
-        everything = np.append(numbers, first + factors.space.rows.ids)
-        square = (len(everything),) * 2
-        self._blocks = petsc.Pattern(comm, square, numbers[:, :, None], numbers[:, None])
-        self._diagonal = petsc.Pattern(comm, square, everything, everything)
-        # For each face and field the four entries of its two sites, and then the diagonal.
-        ends = basis.faces.pairs.T[:, :, None] * width + np.arange(width)
-        places = (np.append(ends[list(x)], numbers) for x in ((0, 1, 0, 1), (0, 1, 1, 0)))
-        self._faces = petsc.Pattern(comm, square, *places)
-
-        self._likenesses, images = instrument.likenesses, len(instrument.likenesses)
-        rows, columns = [], []
+        self._fit, self._unknowns, self.comm = fit, fit.unknowns, fit.unknowns.comm
+        unknowns, factors = fit.unknowns, fit.unknowns.factors
+        self._likenesses = fit.jacobian.chain.instrument.likenesses
+        #: The position in z of each site's fields, and of each factor.
+        self._numbers = unknowns.columns[: unknowns.start.size].reshape(unknowns.start.shape)
+        self._of_factors = np.concatenate(
+            self.comm.allgather(unknowns.columns[unknowns.start.size :])
+        )
         #: For each image, the fitted factors that may change it.
-        self._factors = {}
-        for number, (image, likeness) in enumerate(self._likenesses.items()):
-            concerned = (factors.on_images[image] > 0) | ~factors.on_images.any(axis=(0, 1))
-            self._factors[image] = np.flatnonzero(concerned & (factors.deviations > 0))
-            shared = np.tile(first + self._factors[image], (len(likeness.sites), 1))
-            columns.append(np.hstack([numbers[likeness.sites], shared]).ravel())
-            rows.append((likeness.data * images + number).repeat(width + shared.shape[1]))
-        #: The rows of `data_root`.
-        self.rows = Rows(comm, (basis.rows.ids[:, None] * images + np.arange(images)).ravel())
-        shape = len(self.rows), len(everything)
-        self._local = petsc.Pattern(comm, shape, np.concatenate(rows), np.concatenate(columns))
+        self._factors = {
+            image: np.flatnonzero(
+                ((factors.on_images[image] > 0) | ~factors.on_images.any(axis=(0, 1)))
+                & (factors.deviations > 0)
+            )
+            for image in self._likenesses
+        }
+        own = unknowns.basis.rows.own_positions()
+        shared = [(x.data != own[x.sites]).any() for x in self._likenesses.values()]
+        #: Whether each datum's likeness depends on its own site alone.
+        self._is_local = not (anywhere(self.comm, shared) or factors.deviations.any())
+        self._counts = self._row_lengths()
 
-    def data_root(self) -> tuple[PETSc.Mat, Floats]:
-        """The likeness of the residual's derivative by w, as if x did not change the light.
+    @cached_property
+    def rows(self) -> Rows:
+        """Those of the `root`."""
+        images, sites = len(self._likenesses), self._unknowns.basis.rows
+        return Rows(self.comm, (sites.ids[:, None] * images + np.arange(images)).ravel())
 
-        Also the squared norms of the columns that it lacks, those of the instrument's parameters.
-        """
+    def of_data(self) -> DataPart:
+        """At the fit's latest point."""
         fit, jacobian, factors = self._fit, self._fit.jacobian, self._unknowns.factors
         shares = jacobian.chain.pressure.shares(jacobian.fields.value, jacobian.point.factors)
         pressure, lacking = jacobian.pressure.value.values, np.zeros(len(factors.names))
@@ -96,45 +124,77 @@ class SparsePart:
             entries.append(
                 np.column_stack([own[:, None] * shares[image[1], likeness.sites], *others])
             )
-        matrix = self._local.matrix(np.concatenate([x.ravel() for x in entries]))
         weights = jacobian.chain.instrument.likeness_weights(fit.noise.weights(jacobian.value))
-        by_row = np.ascontiguousarray(weights.reshape(len(entries), -1).T)
-        matrix.diagonalScale(L=petsc.wrap(self.comm, by_row))
-        return matrix, lacking
+        return DataPart(entries, weights.reshape(len(entries), -1), lacking)
 
-    def regulariser(self, penalty: Penalty) -> PETSc.Mat:
-        """The penalty's matrix, over w."""
-        across = np.multiply.outer([1, 1, -1, -1], penalty.stiffness)
-        in_y = self._faces.matrix(np.append(across, penalty.mass))
-        slopes, diagonal = (
-            self._blocks.matrix(penalty.slopes),
-            self._diagonal.matrix(penalty.diagonal),
+    def root(self, data: DataPart) -> PETSc.Mat:
+        """The matrix from z to the residuals, whose square is the data's part."""
+        matrix = self._root_pattern.matrix(np.concatenate([x.ravel() for x in data.entries]))
+        matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(data.weights.T)))
+        return matrix
+
+    def whole(self, data: DataPart, penalty: Penalty, indirect: Floats) -> PETSc.Mat:
+        """The sum, over z. ``indirect`` has the shape (sites, fields, fields), and is spent."""
+        unknowns, faces, slopes = self._unknowns, self._unknowns.basis.faces, penalty.slopes
+        blocks, numbers, fields = indirect, self._numbers, np.arange(unknowns.width)
+        blocks += np.einsum("ckl,ck,ckm->clm", slopes, penalty.mass, slopes)
+        blocks[:, fields, fields] += penalty.diagonal[: numbers.size].reshape(numbers.shape)
+        pairs = zip(self._likenesses.values(), data.entries, data.weights, strict=True)
+        for likeness, entries, weights in pairs if self._is_local else ():
+            row = weights * [np.bincount(likeness.sites, x, len(numbers)) for x in entries.T]
+            blocks += np.einsum("kc,lc->ckl", row, row)
+        matrix = PETSc.Mat().createAIJ(
+            ((unknowns.size, None),) * 2, nnz=self._counts, comm=self.comm
         )
-        in_w = in_y.ptap(slopes)
-        in_w.axpy(1.0, diagonal, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        for matrix in (in_y, slopes, diagonal):
-            matrix.destroy()
-        return in_w
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        _add(matrix, numbers, blocks)
+        own = penalty.diagonal[numbers.size :] + data.lacking[unknowns.factors.space.rows.ids]
+        _add(matrix, unknowns.columns[numbers.size :, None], own)
+        numbers = faces.ghosts.apply(numbers.T.astype(float)).T.astype(PETSc.IntType)
+        slopes = np.ascontiguousarray(
+            np.moveaxis(faces.ghosts.apply(np.moveaxis(slopes, 0, 2)), 2, 0)
+        )
+        for first in range(0, len(faces.sides), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            sides, stiffness = faces.sides[part], penalty.stiffness[part]
+            _add(matrix, numbers[sides].reshape(len(sides), -1), _across(sides, stiffness, slopes))
+        matrix.assemble()
+        if not self._is_local:
+            square = (root := self.root(data)).transposeMatMult(root)
+            matrix.axpy(1.0, square, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            root.destroy()
+            square.destroy()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
 
-    def whole(
-        self, root: PETSc.Mat, lacking: Floats, indirect: Floats, regulariser: PETSc.Mat
-    ) -> PETSc.Mat:
-        """The sum, over z. ``indirect`` has the shape (sites, fields, fields)."""
-        own = self._unknowns.joined(np.zeros(indirect.shape[:2]), lacking)
-        shift, diagonal = self._blocks.matrix(indirect), self._diagonal.matrix(own)
-        in_w = root.transposeMatMult(root)
-        for part in (shift, diagonal, regulariser):
-            in_w.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        sparse = in_w.ptap(self._unknowns.expansion.matrix)
-        for matrix in (shift, diagonal, in_w):
-            matrix.destroy()
-        sparse.setOption(PETSc.Mat.Option.SPD, True)
-        return sparse
+    @cached_property
+    def _root_pattern(self) -> petsc.Pattern:
+        rows, columns, images = [], [], len(self._likenesses)
+        for number, (image, likeness) in enumerate(self._likenesses.items()):
+            shared = np.tile(self._of_factors[self._factors[image]], (len(likeness.sites), 1))
+            columns.append(np.hstack([self._numbers[likeness.sites], shared]))
+            rows.append((likeness.data * images + number).repeat(columns[-1].shape[1]))
+        places = np.concatenate(rows), np.concatenate([x.ravel() for x in columns])
+        return petsc.Pattern(self.comm, (len(self.rows), self._unknowns.size), *places)
 
-    def solver_options(self) -> dict[str, Any]:
+    def _row_lengths(self) -> tuple[Ints, Ints]:
+        """Room for each of this rank's rows: in its own columns, and in those of other ranks."""
+        unknowns, faces, sites = self._unknowns, self._unknowns.basis.faces, len(self._numbers)
+        crossing = faces.sides[faces.sides.max(axis=1, initial=0) >= sites].ravel()
+        away = faces.ghosts.transpose(np.bincount(crossing, minlength=len(faces.ghosts)) * 1.0)
+        others = np.zeros(unknowns.size)
+        places = self._numbers - offset(self.comm, unknowns.size)
+        own = (self._numbers >= 0) & (places >= 0) & (places < unknowns.size)
+        others[places[own]] = unknowns.width * np.broadcast_to(away[:, None], own.shape)[own]
+        inner = np.full(unknowns.size, min(unknowns.width * (faces.per_site + 1), unknowns.size))
+        beyond = total(self.comm, unknowns.size) - unknowns.size
+        return inner.astype(PETSc.IntType), others.clip(max=beyond).astype(PETSc.IntType)
+
+    def solver_options(self, *, roughly: bool = False) -> dict[str, Any]:
         """How to invert the matrix. Every group of ranks must get the same bits from it."""
         if total(self.comm, self._unknowns.size) > _FACTORISED[self._unknowns.basis.dim]:
-            inner = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+            inner: dict[str, Any] = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+            inner["ksp_rtol"] = _ROUGHLY if roughly else _PRECISELY
             return {"pc_type": "ksp"} | {f"ksp_{key}": value for key, value in inner.items()}
         # Minimum fill orders best, unless a factor makes a row dense, which only QAMD sets aside.
         ordering = 6 if self._unknowns.factors.deviations.any() else 2
@@ -148,3 +208,25 @@ class SparsePart:
         return {"pc_type": "redundant"} | {
             f"redundant_{key}": value for key, value in direct.items()
         }
+
+
+def _add(matrix: PETSc.Mat, numbers: Ints, blocks: Floats) -> None:
+    """Add square blocks, each at its row of ``numbers``. Negative ones are left out."""
+    if len(numbers):
+        numbers = np.ascontiguousarray(numbers, PETSc.IntType)
+        matrix.setValuesRCV(numbers, numbers, blocks.reshape(len(numbers), -1), addv=True)
+
+
+@kernel
+def _across(sides: Ints, stiffness: Floats, slopes: Floats) -> Floats:
+    """Each face's Σ stiffness [y]² as a matrix over the fields of both its sites."""
+    width = stiffness.shape[1]
+    blocks, row = np.zeros((len(sides), 2 * width, 2 * width)), np.empty(2 * width)
+    for face in range(len(sides)):
+        for k in range(width):
+            for i in range(width):
+                row[i], row[width + i] = slopes[sides[face, 0], k, i], -slopes[sides[face, 1], k, i]
+            for i in range(2 * width):
+                for j in range(2 * width):
+                    blocks[face, i, j] += stiffness[face, k] * row[i] * row[j]
+    return blocks

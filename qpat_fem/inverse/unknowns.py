@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, unknown_name
+from qpat_fem.base.linear_maps import Embedding, LinearMap, Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
@@ -44,7 +44,7 @@ class Unknowns(Link):
         start: (sites, fields), the starting values.
         tissue: on the sites, with those values.
         free: the sites outside the known regions.
-        expansion: from z to w.
+        columns: for each of this rank's entries of w, its position in z, or -1 if it is fixed.
         size: of this rank's part of z.
     """
 
@@ -79,8 +79,11 @@ class Unknowns(Link):
             if anywhere(self.comm, values[self.free] <= 0):
                 raise InputError(f"the starting guess for {name} must be positive everywhere.")
         self.tissue = tissue.with_values(starts)
-        self.expansion = self._expansion(groups)
-        self.size: int = self.expansion.matrix.local_size[1]
+        self.columns, self.size = self._numbered(groups)
+        self._expansion: LinearMap = Embedding(used := self.columns >= 0)
+        if per_region:
+            rows = offset(self.comm, len(used)) + np.flatnonzero(used)
+            self._expansion = Sparse(self.comm, (len(used), self.size), rows, self.columns[used], 1)
 
     def at(self, x: Vector) -> Tangent:
         fields = self.start * np.exp(self.inputs[0].values(x))
@@ -88,14 +91,14 @@ class Unknowns(Link):
 
     def expand(self, z: Floats) -> Point:
         """w from z."""
-        x, f = np.split(self.expansion.apply(z), [self.start.size])
+        x, f = np.split(self._expansion.apply(z), [self.start.size])
         return Point(
             self.inputs[0].vector(x.reshape(self.start.shape)), self.factors.space.vector(f)
         )
 
     def collect(self, load: Floats) -> Floats:
         """The transpose of `expand`, for a flat load."""
-        return self.expansion.transpose(load)
+        return self._expansion.transpose(load)
 
     def point(self, x: Floats | float, f: Floats | float) -> Point:
         """From values on the sites, and the logarithms of all factors."""
@@ -153,8 +156,11 @@ class Unknowns(Link):
             values[self.free] = (amounts / sizes)[groups]
         return groups, len(present)
 
-    def _expansion(self, regions: tuple[Ints, int] | None) -> petsc.Sparse:
-        """Values that ranks share belong to the last rank, after its own."""
+    def _numbered(self, regions: tuple[Ints, int] | None) -> tuple[Ints, int]:
+        """The ``columns`` and the ``size``.
+
+        Values that ranks share belong to the last rank, after its own.
+        """
         comm, width, last = self.comm, self.width, self.comm.rank == self.comm.size - 1
         free, fitted = (
             int(self.free.sum()),
@@ -167,6 +173,4 @@ class Unknowns(Link):
         columns = np.append(
             of_x, np.where(fitted, total(comm, own) * width + fitted.cumsum() - 1, -1)
         )
-        rows = offset(comm, columns.size) + np.flatnonzero(columns >= 0)
-        shape = columns.size, own * width + int(fitted.sum())
-        return petsc.Sparse(comm, shape, rows, columns[columns >= 0], 1.0)
+        return columns.astype(np.int32), own * width + int(fitted.sum())

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
 
 # In pixels. Rounding must not make slivers where cells and pixels share their sides.
 _SLACK = 1e-9
+# A sequence of multiples of these fills the unit cube evenly.
+_STEPS = 1.2207440846057596 ** -np.arange(1.0, 4)
 
 
 @inlined
@@ -93,10 +95,16 @@ def _cut_to_pixel(
 
 
 @kernel
-def intersect(corners: Floats, gradients: Floats, shape: Ints) -> tuple[Ints, Ints, Floats]:
-    """Cells, pixels and ∫λ_i / cell volume of all intersections. Lengths are in pixels."""
+def intersect(
+    corners: Floats, gradients: Floats, shape: Ints, whole: Bools
+) -> tuple[Ints, Ints, Floats]:
+    """Cells, pixels and ∫λ_i / cell volume of all intersections. Lengths are in pixels.
+
+    A pixel that is marked ``whole``, in a flat array that may be empty, is not cut. All of it goes
+    to the cell that holds one point of it.
+    """
     nodes, dim = corners.shape[1:]
-    cells, pixels, values = [0][:0], [0][:0], [0.0][:0]
+    cells, pixels, values = [np.int32(0)][:0], [0][:0], [0.0][:0]
     pieces, shares, row = np.empty((8192, nodes, nodes)), np.empty(8192), np.empty(nodes)
     first, span, pixel = np.empty(dim, np.int64), np.empty(dim, np.int64), np.empty(dim, np.int64)
     for cell in range(len(corners)):
@@ -113,17 +121,54 @@ def intersect(corners: Floats, gradients: Floats, shape: Ints) -> tuple[Ints, In
                 rest //= span[axis]
                 flat = flat * shape[axis] + pixel[axis]
             state = _classify(own, slopes, pixel, row)
+            if state == 0 and len(whole) and whole[flat]:
+                state = 1 if _holds_point(slopes, row, flat) else -1
             if state < 0:
                 continue
             scale = _pixel_share(slopes) if state else 1.0
             if state == 0:
                 _cut_to_pixel(own, pixel, pieces, shares, row)
             if row.sum() > 1e-12:
-                cells.append(cell)
+                cells.append(np.int32(cell))
                 pixels.append(flat)
                 for i in range(nodes):
                     values.append(scale * row[i])
     return np.array(cells), np.array(pixels), np.array(values).reshape(-1, nodes)
+
+
+@inlined
+def _holds_point(gradients: Floats, middle: Floats, flat: int) -> bool:
+    """Each pixel has its point at another place, so that no mesh is aligned with them."""
+    for i in range(len(middle)):
+        height = middle[i]
+        for axis in range(len(middle) - 1):
+            turns = (flat + 1) * _STEPS[axis]
+            height += gradients[i, axis] * (turns - np.floor(turns) - 0.5)
+        if height < 0:
+            return False
+    return True
+
+
+@kernel
+def mark_cut(corners: Floats, gradients: Floats, faces: Ints, shape: Ints, whole: Bools) -> None:
+    """Unmark the voxels that the given face of each cell may cut, or, for -1, the cell itself."""
+    first, stop = np.empty(3, np.int64), np.empty(3, np.int64)
+    for cell in range(len(corners)):
+        face = faces[cell]
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for i in range(4):
+                if i != face:
+                    low, high = min(low, corners[cell, i, axis]), max(high, corners[cell, i, axis])
+            first[axis] = max(0, int(np.floor(low + _SLACK)))
+            stop[axis] = min(shape[axis], int(np.ceil(high - _SLACK)))
+        (a, b, c), (x, y, z) = gradients[cell, face], corners[cell, face] - 0.5
+        for i in range(first[0], stop[0]):
+            for j in range(first[1], stop[1]):
+                for k in range(first[2], stop[2]):
+                    height = 1 + a * (i - x) + b * (j - y) + c * (k - z)
+                    if face < 0 or 2 * abs(height) < abs(a) + abs(b) + abs(c):
+                        whole[(i * shape[1] + j) * shape[2] + k] = False
 
 
 @inlined

@@ -265,7 +265,9 @@ def _sum_known(bins: Any, amounts: Floats, volumes: Floats, size: int) -> Floats
 
 def _average_pixels(domain: Domain, image: Image, name: str) -> Floats:
     try:
-        parts = overlap(domain, column_grid(domain, image.grid))
+        parts = overlap(
+            domain, column_grid(domain, image.grid), exact=not isinstance(image, PixelField)
+        )
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     amounts = parts.volumes * image.values.ravel()[parts.pixels]

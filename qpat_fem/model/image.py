@@ -55,7 +55,7 @@ class Image:
     or a result, it is the mean over the slab |z| < thickness / 2.
 
     Args:
-        values: a 2D or 3D array.
+        values: a 2D or 3D array. It is copied, unless it is read-only.
         spacing: the pixel size, one number or one per axis, in the domain's unit.
         origin: the corner of the first pixel.
         orientation: for a rotated or mirrored image, a matrix whose columns are the directions
@@ -104,7 +104,7 @@ class Image:
         if thickness is not None and not 0 < thickness < np.inf:
             raise InputError(f"an image's thickness must be positive, not {thickness}.")
         fields = {
-            "values": pixels.astype(float),
+            "values": pixels.astype(float, copy=pixels.flags.writeable),
             "spacing": steps,
             "origin": _per_axis("origin", origin, dim),
             "orientation": axes,
@@ -138,7 +138,12 @@ class Image:
     def window(self, first: Ints, stop: Ints) -> "Image":
         """An image of zeros on the pixels of `Grid.window`."""
         grid = self.grid.window(first, stop)
-        return Image(np.zeros(grid.shape), **self.place(origin=grid.origin))
+        return blank(grid.shape, **self.place(origin=grid.origin))
+
+
+def blank(shape: ArrayLike, spacing: ArrayLike, origin: ArrayLike, **place: Any) -> Image:
+    """An image of zeros that takes no memory, to stand for its pixels."""
+    return Image(np.broadcast_to(0.0, tuple(np.ravel(shape).tolist())), spacing, origin, **place)
 
 
 class PixelField(Image):

@@ -1,5 +1,6 @@
 """Exact integrals over the intersections of cells and pixels."""
 
+import math
 import weakref
 from dataclasses import dataclass
 
@@ -7,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, total
-from qpat_fem.model.clipping import intersect
+from qpat_fem.model.clipping import intersect, mark_cut
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Grid, Image
 
@@ -25,26 +26,56 @@ class Overlap:
     volumes: Floats  #: of the intersection
 
 
-_latest: weakref.WeakKeyDictionary[Domain, tuple[Grid, Overlap]] = weakref.WeakKeyDictionary()
+# From this many voxels on, cutting all of them exactly would take longer than a fit's solves.
+_MANY_VOXELS = 200_000
+# A cell that holds fewer whole voxels than this still has its own cut exactly.
+_FEWEST_WHOLE = 4
+# The intersections, at 50 bytes each, up to which a mesh keeps its latest ones.
+_MOST_KEPT = 4_000_000
+
+_latest: weakref.WeakKeyDictionary[Domain, tuple[Grid, bool, Overlap]] = weakref.WeakKeyDictionary()
 
 
-def overlap(domain: Domain, grid: Grid) -> Overlap:
-    """Intersect the local cells with the pixels. A grid that is out of place is refused."""
-    if domain in _latest and _latest[domain][0] == grid:
-        return _latest[domain][1]
+def overlap(domain: Domain, grid: Grid, *, exact: bool = True) -> Overlap:
+    """Intersect the local cells with the pixels. A grid that is out of place is refused.
+
+    Unless it must be ``exact``, a large volume's voxel that lies between large cells goes whole to
+    one of them. That suits means over cells, and fields that are nearly continuous.
+    """
+    exact = exact or domain.dim == 2 or min(grid.shape) == 1 or math.prod(grid.shape) < _MANY_VOXELS
+    if domain in _latest and _latest[domain][:2] == (grid, exact):
+        return _latest[domain][2]
+    _latest.pop(domain, None)
     if len(grid.shape) != domain.dim:
         raise InputError(f"the image is {len(grid.shape)}D but the mesh is {domain.dim}D.")
     corners = np.ascontiguousarray(grid.indices(domain.cells.vertices))
     gradients = np.ascontiguousarray(domain.cells.gradients @ np.array(grid.steps))
-    cells, pixels, shares = intersect(corners, gradients, np.array(grid.shape))
+    shape = np.array(grid.shape)
+    whole = np.zeros(0, bool) if exact else _uncut(domain, corners, gradients, shape)
+    cells, pixels, integrals = intersect(corners, gradients, shape, whole)
     if not anywhere(domain.comm, len(cells)):
         raise InputError(
             f"the image misses the mesh: {extents(domain, grid)}. "
             "Check its origin, its spacing and their unit."
         )
-    integrals = shares * domain.cells.volumes[cells, None]
-    _latest[domain] = grid, Overlap(cells, pixels, integrals, integrals.sum(axis=1))
-    return _latest[domain][1]
+    integrals *= domain.cells.volumes[cells, None]
+    parts = Overlap(cells, pixels, integrals, integrals @ np.ones(domain.cells.nodes))
+    if len(parts.cells) < _MOST_KEPT:
+        _latest[domain] = grid, exact, parts
+    return parts
+
+
+def _uncut(domain: Domain, corners: Floats, gradients: Floats, shape: Ints) -> Bools:
+    """The voxels that neither the surface nor a small cell touches, on any rank."""
+    whole, surface = np.ones(shape.prod(), bool), domain.cells.surface
+    counts = np.bincount(intersect(corners, gradients, shape, whole)[0], minlength=len(corners))
+    small = np.flatnonzero(counts < _FEWEST_WHOLE)
+    cells, faces = (
+        np.append(small, surface.cells),
+        np.append(np.full(len(small), -1), surface.faces),
+    )
+    mark_cut(corners[cells], gradients[cells], faces, shape, whole)
+    return total(domain.comm, whole, MPI.LAND)
 
 
 def slab_grid(domain: Domain, image: Image) -> Grid:

@@ -29,6 +29,8 @@ def shared_volumes(target: Grid, source: Grid) -> sparse.csr_array:
 
 def regrid(values: Floats, source: Grid, target: Grid) -> Floats:
     """Values on the source's pixels, averaged over the target's with NaN left out."""
+    if source == target:
+        return values
     shared, known = shared_volumes(target, source), np.isfinite(values).ravel()
     amounts = shared @ np.where(known, values.ravel(), 0)
     return ratio(amounts, shared @ known.astype(float)).reshape(target.shape)
@@ -49,7 +51,7 @@ def _rotated(target: Grid, source: Grid) -> sparse.csr_array:
     mesh, parts = box_arrays(source.shape, source.shape), math.factorial(len(source.shape))
     corners = np.ascontiguousarray(target.indices(source.points(mesh.points))[mesh.cells])
     cells, pixels, shares = intersect(
-        corners, barycentric_gradients(corners), np.array(target.shape)
+        corners, barycentric_gradients(corners), np.array(target.shape), np.zeros(0, bool)
     )
     volumes = shares.sum(axis=1) * source.volume / parts
     shape = math.prod(target.shape), math.prod(source.shape)

@@ -104,7 +104,7 @@ def sample(
     name = "scattering" if medium.reduced_scattering is None else "reduced_scattering"
     scattering = term(name, "scattering", getattr(medium, name), medium.scattering_spectrum)
     if medium.reduced_scattering is not None:
-        scattering.values[:] /= 1 - phase.moments(2)[1]
+        scattering = replace(scattering, values=scattering.values / (1 - phase.moments(2)[1]))
     terms = {
         "absorption": term("absorption", "absorption", medium.absorption, None),
         "scattering": scattering,

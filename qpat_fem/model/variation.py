@@ -13,7 +13,7 @@ from qpat_fem.base.parallel import anywhere
 from qpat_fem.model import fields
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
+from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.overlap import column_grid, overlap
 from qpat_fem.model.precision import double_function
@@ -75,7 +75,9 @@ def _variation(domain: Domain, field: Coefficient, means: Floats, name: str) -> 
     if isinstance(field, Image):
         image = fields.continued(domain, field)
         assert isinstance(image, Image)
-        parts = overlap(domain, column_grid(domain, image.grid))
+        parts = overlap(
+            domain, column_grid(domain, image.grid), exact=not isinstance(image, PixelField)
+        )
         rests = np.nan_to_num(image.values.ravel()[parts.pixels] - means[parts.cells])
         amounts = [*(parts.integrals.T * rests), parts.volumes * rests**2]
         *moments, squares = (np.bincount(parts.cells, x, len(cells)) for x in amounts)

@@ -75,7 +75,7 @@ def test_the_order_is_the_same_on_any_ranks(count, groups, tmp_path):
 
 def test_the_prediction_is_the_simulated_pressure_in_the_file_s_order():
     model, experiment = model_of("cells")
-    domain, at = experiment.domain, model.start * np.linspace(0, 2, model.shape[1])
+    domain, at = experiment.domain, model.start * np.linspace(2, 0, model.shape[1])
     medium = model.medium(at)
     whole = domain.gather(cell_values(domain, medium.absorption, ""))
     assert whole[model.sites] == pytest.approx(np.split(at, 2)[1])

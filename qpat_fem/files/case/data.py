@@ -18,7 +18,7 @@ from qpat_fem.files.image_layout import spatial_axes
 from qpat_fem.files.images import Stack, as_data, image_dim, read_stack
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values, to_image
-from qpat_fem.model.image import Image
+from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.overlap import slab_grid
 
 
@@ -87,6 +87,10 @@ def as_own_images(
 def _check_coverage(domain: Domain, image: Any, name: str) -> None:
     if isinstance(image, Image):
         slab_grid(domain, image)
+    if (
+        isinstance(image, Image) and image.values.ndim == 3
+    ):  # A large volume need not be cut exactly.
+        image = PixelField(image.values, **image.place())
     values, volumes = cell_values(domain, image, "the image"), domain.cells.volumes
     if not anywhere(domain.comm, values > 0):
         raise InputError("no pixel inside the mesh is positive. Check its sign and its origin.")

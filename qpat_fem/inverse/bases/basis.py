@@ -5,53 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.linear_maps import LinearMap
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.inverse.bases.faces import Faces
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, Function
 from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.overlap import Overlap
-
-
-class Faces:
-    """The faces between sites, each held by one rank.
-
-    Attributes:
-        pairs: (faces, 2), the positions of the sites on either side.
-        areas: (faces,).
-        distances: between those sites' centres, across the face.
-        per_site: how many faces a site has, the outer ones included.
-    """
-
-    def __init__(
-        self, rows: Rows, pairs: Ints, areas: Floats, distances: Floats, per_site: int
-    ) -> None:
-        self.pairs, self.areas, self.distances, self.per_site = pairs, areas, distances, per_site
-        ends = Rows(rows.comm, np.arange(pairs.size)).own_positions()
-        self._ends = petsc.Sparse(rows.comm, (pairs.size, len(rows)), ends, pairs.ravel(), 1.0)
-
-    def ends(self, values: Floats | Ints) -> Floats:
-        """Values of shape (sites,) on either side of each face."""
-        return self._ends.apply(np.asarray(values, float)).reshape(-1, 2)
-
-    def means(self, values: Floats) -> Floats:
-        """Of values of shape (sites, ...), on each face."""
-        ends = self._ends.apply(values.T)
-        return (ends[..., ::2] + ends[..., 1::2]).T / 2
-
-    def jumps(self, values: Floats) -> Floats:
-        """Of values of shape (sites, fields), across each face."""
-        ends = self._ends.apply(values.T)
-        return (ends[:, ::2] - ends[:, 1::2]).T
-
-    def transpose(self, load: Floats) -> Floats:
-        """The transpose of `jumps`."""
-        ends = np.stack([load.T, -load.T], axis=2).reshape(load.shape[1], 2 * len(load))
-        return self._ends.transpose(ends).T
 
 
 class Basis(ABC):
@@ -101,11 +65,11 @@ class Basis(ABC):
         """The sites' intersections with the pixels of data, and a whole pixel's volume."""
 
     @abstractmethod
-    def averaging(self, mesh: LightMesh) -> petsc.LinearMap:
+    def averaging(self, mesh: LightMesh) -> LinearMap:
         """From values on the sites to their averages over the light's cells."""
 
     @abstractmethod
-    def sampling(self, mesh: LightMesh) -> petsc.LinearMap:
+    def sampling(self, mesh: LightMesh) -> LinearMap:
         """From the fluence at the nodes of the light's cells to that at the nodes of the sites."""
 
     @abstractmethod

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.linear_maps import LinearMap
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
-from qpat_fem.inverse.bases.basis import Basis, Faces
+from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.faces import Faces
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, Function, cell_values, complete_values, to_function
 from qpat_fem.model.image import Image
@@ -45,10 +46,10 @@ class CellBasis(Basis):
         grid = slab if self._section is None else image.grid
         return overlap(self._mesh, grid), grid.volume
 
-    def averaging(self, mesh: LightMesh) -> petsc.LinearMap:
+    def averaging(self, mesh: LightMesh) -> LinearMap:
         return mesh.inheriting(self._mesh)
 
-    def sampling(self, mesh: LightMesh) -> petsc.LinearMap:
+    def sampling(self, mesh: LightMesh) -> LinearMap:
         return mesh.projection(self._mesh, self._thickness)
 
     def gauge(self, mesh: LightMesh) -> Gauge:

@@ -10,7 +10,7 @@ from qpat_fem.inverse.bases.cells import CellBasis
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
+from qpat_fem.model.image import Image, blank
 
 BASES = ("cells", "pixels")
 
@@ -34,7 +34,7 @@ def unknown_pixels(body: Domain, data: Sequence[Coefficient], pixel_size: float 
             raise InputError('basis = "pixels" needs data that are images, or a pixel_size.')
         dim = body.dim if body.section is None else 2
         counts = np.ceil((body.high - body.low)[:dim] / pixel_size - 1e-6).astype(int)
-        return Image(np.zeros(counts), pixel_size, body.low[:dim])
+        return blank(counts, pixel_size, body.low[:dim])
     first = max(images, key=lambda image: image.values.ndim)
     place = first.place()
     if first.values.ndim > body.dim:
@@ -42,9 +42,9 @@ def unknown_pixels(body: Domain, data: Sequence[Coefficient], pixel_size: float 
     if first.values.ndim < body.dim:
         place["thickness"] = _common_slab(images)
     if pixel_size is None:
-        return Image(np.zeros(first.values.shape), **place)
+        return blank(first.values.shape, **place)
     counts = np.ceil(first.spacing * first.values.shape / pixel_size - 1e-6).astype(int)
-    return Image(np.zeros(counts), **place | {"spacing": pixel_size})
+    return blank(counts, **place | {"spacing": pixel_size})
 
 
 def _common_slab(images: Sequence[Image]) -> float:

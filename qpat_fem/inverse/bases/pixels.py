@@ -1,21 +1,24 @@
 """One value for each pixel that meets the body, whatever the mesh."""
 
+import math
 import numbers
+from weakref import WeakKeyDictionary
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 from scipy import ndimage
 
-from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import anywhere, collectively, total
+from qpat_fem.base.linear_maps import LinearMap, Product, Sparse
+from qpat_fem.base.parallel import anywhere, collectively, offset, total
 from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
-from qpat_fem.inverse.bases.basis import Basis, Faces
+from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.faces import Faces
 from qpat_fem.model.domain import Domain, as_columns
 from qpat_fem.model.fields import (
     Coefficient,
@@ -54,31 +57,40 @@ class PixelBasis(Basis):
         self._grid, self._slab = self.like.grid, slab_grid(body, self.like)
         self._mesh = body.section.plane if body.section and self.dim == 2 else body
         parts = self._columns(self._mesh)
-        covered = self._per_pixel(parts.pixels, parts.volumes)
-        inside = np.flatnonzero(covered > 0)
-        if len(inside) < comm.size:
-            raise InputError(f"{len(inside)} pixels cannot be shared among {comm.size} ranks.")
+        inside = np.zeros(self.like.values.size, bool)
+        inside[parts.pixels] = True
+        inside = total(comm, inside, MPI.LOR)
+        if (count := int(np.count_nonzero(inside))) < comm.size:
+            raise InputError(f"{count} pixels cannot be shared among {comm.size} ranks.")
         #: Each pixel's site, or -1. A site's id is also its position.
-        self._sites = np.full(covered.size, -1)
-        self._sites[inside] = np.arange(len(inside))
-        self.rows = Rows(comm, np.array_split(np.arange(len(inside)), comm.size)[comm.rank])
-        self._pixels = inside[self.rows.ids]
-        self.volumes = np.full(len(self.rows), self._grid.volume)
-        indices = np.column_stack(np.unravel_index(self._pixels, self._grid.shape))
-        self.centres = self._grid.points(indices + 0.5)
-        self.faces = self._faces(indices)
-        self.labels = self._largest_regions(parts)
+        self._sites = inside.cumsum(dtype=np.int32)
+        self._sites -= 1
+        own = count // comm.size + (comm.rank < count % comm.size)
+        self.rows = Rows(comm, offset(comm, own) + np.arange(own))
+        self._pixels = np.searchsorted(self._sites, self.rows.ids.astype(np.int32))
+        self._sites[~inside] = -1
+        self.volumes = np.broadcast_to(self._grid.volume, own)
+        self.faces = self._faces()
+        self._samplings: WeakKeyDictionary[LightMesh, Sparse] = WeakKeyDictionary()
+        self.labels, covered = self._largest_regions(parts)
         if self._mesh.dim > self.dim:
-            parts = overlap(body, self._slab)
-            covered = self._per_pixel(parts.pixels, parts.volumes) / self.like.slab
-            in_slab = covered[self._pixels] > 0
-            self.labels = np.where(in_slab, self._largest_regions(parts), self.labels)
+            in_slab, covered = self._largest_regions(overlap(body, self._slab))
+            self.labels, covered = (
+                np.where(covered > 0, in_slab, self.labels),
+                covered / self.like.slab,
+            )
         #: The part of each site's pixel that lies in the body.
-        self._shares = covered[self._pixels] / self._grid.volume
+        self._shares = covered / self._grid.volume
+
+    @property
+    def centres(self) -> Floats:  # type: ignore[override]
+        return self._grid.points(
+            np.column_stack(np.unravel_index(self._pixels, self._grid.shape)) + 0.5
+        )
 
     def values(self, field: Coefficient, name: str) -> Floats:
         if isinstance(field, numbers.Real):
-            return np.full(len(self.rows), float(field))
+            return np.broadcast_to(float(field), len(self.rows))
         if isinstance(field, Image):
             if field.values.ndim > self.body.dim:
                 raise InputError(f"{name}: the image is 3D but the mesh is 2D.")
@@ -112,45 +124,53 @@ class PixelBasis(Basis):
 
     def overlap(self, image: Image) -> tuple[Overlap, float]:
         grid = image.grid if image.values.ndim == self.dim else slab_grid(self.body, image)
+        if grid == self._grid:
+            volumes = grid.volume * self._shares
+            return Overlap(
+                np.arange(len(volumes)), self._pixels, volumes[:, None], volumes
+            ), grid.volume
         shared = shared_volumes(grid, self._grid).tocsc()[:, self._pixels].tocoo()
         volumes = shared.data * self._shares[shared.col]
         sites, pixels, volumes = (x[volumes > 0] for x in (shared.col, shared.row, volumes))
         return Overlap(sites, pixels, volumes[:, None], volumes), grid.volume
 
-    def averaging(self, mesh: LightMesh) -> petsc.LinearMap:
+    def averaging(self, mesh: LightMesh) -> LinearMap:
         if self._mesh is self.body:
             return self.onto(mesh.domain)
-        return petsc.Product(mesh.inheriting(mesh.outline), self.onto(mesh.outline))
+        return Product(mesh.inheriting(mesh.outline), self.onto(mesh.outline))
 
-    def onto(self, domain: Domain) -> petsc.LinearMap:
+    def onto(self, domain: Domain) -> LinearMap:
         """From values on the sites to their averages over the cells of a mesh of the body."""
         parts, cells = self._known(self._columns(domain)), domain.cells.rows
-        volumes = np.bincount(parts.cells, parts.volumes, len(cells))
-        return petsc.Sparse(
-            cells.comm,
-            (len(cells), len(self.rows)),
-            cells.own_positions()[parts.cells],
-            self._sites[parts.pixels],
-            parts.volumes / volumes[parts.cells],
-        )
+        places = cells.own_positions()[parts.cells], self._sites[parts.pixels]
+        matrix = Sparse(cells.comm, (len(cells), len(self.rows)), *places, parts.volumes)
+        matrix.to_means()
+        return matrix
 
-    def sampling(self, mesh: LightMesh) -> petsc.LinearMap:
-        parts, cells = self._known(overlap(mesh.domain, self._slab)), mesh.domain.cells
-        covered = self._per_pixel(parts.pixels, parts.volumes)
-        return petsc.Sparse(
-            cells.comm,
-            (len(self.rows), len(cells) * cells.nodes),
-            self._sites[parts.pixels, None],
-            cells.rows.own_positions()[parts.cells, None] * cells.nodes + np.arange(cells.nodes),
-            parts.integrals / covered[parts.pixels, None],
-        )
+    def sampling(self, mesh: LightMesh) -> LinearMap:
+        if mesh not in self._samplings:
+            parts, cells = (
+                self._known(overlap(mesh.domain, self._slab, exact=False)),
+                mesh.domain.cells,
+            )
+            firsts = (cells.rows.own_positions() * cells.nodes).astype(np.int32)[parts.cells, None]
+            self._samplings[mesh] = Sparse(
+                cells.comm,
+                (len(self.rows), len(cells) * cells.nodes),
+                self._sites[parts.pixels, None],
+                firsts + np.arange(cells.nodes, dtype=np.int32),
+                parts.integrals,
+            )
+            self._samplings[mesh].to_means()
+        return self._samplings[mesh]
 
     def gauge(self, mesh: LightMesh) -> Gauge:
         widths = np.full(len(mesh.domain.cells), self.like.spacing.min())
         return Gauge(self.sampling(mesh), 1, self.volumes * self._shares, self.centres, widths)
 
     def field(self, values: Floats, name: str) -> PixelField:
-        whole = np.append(self.rows.whole(values), np.nan)[self._sites]
+        whole = np.full(self._sites.size, np.nan)
+        whole[self._sites >= 0] = np.concatenate(self.rows.comm.allgather(values))
         return PixelField(whole.reshape(self._grid.shape), **self.like.place())
 
     def pixels_of(self, sites: Ints) -> Ints:
@@ -158,45 +178,47 @@ class PixelBasis(Basis):
         return np.flatnonzero(self._sites >= 0)[sites]
 
     def _columns(self, domain: Domain) -> Overlap:
-        return overlap(domain, column_grid(domain, self._grid))
+        return overlap(domain, column_grid(domain, self._grid), exact=False)
 
     def _known(self, parts: Overlap) -> Overlap:
         """Without the slivers that rounding gives a refined mesh in pixels that are no sites."""
         kept = self._sites[parts.pixels] >= 0
-        return Overlap(*(x[kept] for x in vars(parts).values()))
+        return parts if kept.all() else Overlap(*(x[kept] for x in vars(parts).values()))
 
-    def _per_pixel(self, pixels: Ints, amounts: Floats) -> Floats:
-        sums = np.bincount(pixels, amounts, self.like.values.size).astype(float)
-        return total(self.body.comm, sums)
-
-    def _faces(self, indices: Ints) -> Faces:
-        sites = np.pad(self._sites.reshape(self._grid.shape), (0, 1), constant_values=-1)
-        beyond = np.array(
-            [sites[tuple((indices + step).T)] for step in np.eye(self.dim, dtype=int)]
+    def _faces(self) -> Faces:
+        shape, pairs = self._grid.shape, []
+        for axis, count in enumerate(shape):
+            stride = math.prod(shape[axis + 1 :])
+            beyond = self._sites.take(self._pixels + stride, mode="clip")
+            own = (beyond >= 0) & (self._pixels // stride % count < count - 1)
+            pairs.append(np.column_stack([self.rows.ids[own].astype(np.int32), beyond[own]]))
+        spacing, counts = self.like.spacing, [len(x) for x in pairs]
+        areas, distances = (
+            x.repeat(counts) if np.ptp(spacing) else np.broadcast_to(x[0], sum(counts))
+            for x in (self._grid.volume / spacing, spacing)
         )
-        axes, own = np.nonzero(beyond >= 0)
-        pairs = np.column_stack([self.rows.ids[own], beyond[axes, own]])
-        distances = self.like.spacing[axes]
-        return Faces(self.rows, pairs, self._grid.volume / distances, distances, 2 * self.dim)
+        return Faces(self.rows, np.concatenate(pairs), areas, distances, 2 * self.dim)
 
-    def _largest_regions(self, parts: Overlap) -> Ints:
-        labels = self._mesh.cell_labels
+    def _largest_regions(self, parts: Overlap) -> tuple[Ints, Floats]:
+        """For each site, the region that fills most of it, and the volume that all of them fill."""
+        labels, cells, parts = self._mesh.cell_labels, self._mesh.cells.rows, self._known(parts)
+        places = self._sites[parts.pixels], cells.own_positions()[parts.cells]
+        filling = Sparse(cells.comm, (len(self.rows), len(cells)), *places, parts.volumes)
         found, most = np.zeros(len(self.rows), int), np.zeros(len(self.rows))
-        for label in np.unique(np.concatenate(self.body.comm.allgather(np.unique(labels)))):
-            own = parts.volumes * (labels[parts.cells] == label)
-            volumes = self._per_pixel(parts.pixels, own)[self._pixels]
+        for label in np.unique(np.concatenate(cells.comm.allgather(np.unique(labels)))):
+            volumes = filling.apply(1.0 * (labels == label))
             larger = volumes > most * (1 + 1e-6)
             found[larger], most[larger] = label, volumes[larger]
-        return found
+        return found, filling.apply(np.ones(len(cells)))
 
     def _function_values(self, function: Coefficient, name: str) -> Floats:
         assert callable(function)
         count = _SAMPLES[self.dim]
         steps = (np.indices([count] * self.dim).reshape(self.dim, -1).T + 0.5) / count - 0.5
-        sums = np.zeros(len(self.rows))
+        sums, centres = np.zeros(len(self.rows)), self.centres
         with collectively(self.body.comm), np.errstate(all="ignore"):
             for shift in steps @ np.array(self._grid.steps).T:
-                values = np.asarray(function(as_columns(self.centres + shift)), float)
+                values = np.asarray(function(as_columns(centres + shift)), float)
                 if values.shape not in ((), sums.shape):
                     raise InputError(f"{name}(x) must return one value for each column of x.")
                 sums += values
