@@ -17,7 +17,7 @@ from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study, on_pixels
-from qpat_fem.files.output.writing import unit_of
+from qpat_fem.files.output.contents import unit_of
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.forward.transport import Transport
 from qpat_fem.inverse import identifiability

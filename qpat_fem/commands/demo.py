@@ -44,9 +44,7 @@ def demo(console: Console, output: Path | None, *, plots: bool, overwrite: bool)
         console.say(f"A Monte Carlo image of a rod under ten beams, with {_NOISE:.0%} noise added.")
         case = read_case_file(path)
         study = load_study(path, case, comm, inverse=True)
-        result, record = reconstruct.solve(
-            console, path, case, study, folder, resume=False, plots=plots
-        )
+        result = reconstruct.solve(console, path, case, study, folder, resume=False, plots=plots)
         found = to_image(result.domain, result.fields["absorption"], truth).values
         console.say(f"{'mean absorption, 1/mm':<24}{'true':>8}{'found':>8}{'error':>8}")
         for label, name in enumerate(_REGIONS, start=1):
@@ -54,7 +52,7 @@ def demo(console: Console, output: Path | None, *, plots: bool, overwrite: bool)
             console.say(f"{name:<24}{true:8.4f}{mean:8.4f}{mean / true - 1:+8.1%}")
         console.say(f"Result: {folder}. The case is {path}.")
         if plots:
-            draw(console, record, folder, lambda stored: {"demo": _figure(stored, truth)})
+            draw(console, folder, lambda stored: {"demo": _figure(stored, truth)})
 
 
 def _figure(record: Record, truth: Image) -> Any:

@@ -34,16 +34,16 @@ def plot(console: Console, folder: Path, *, show: bool) -> None:
 
 def draw(
     console: Console,
-    record: Record | None,
     folder: Path,
     more: Callable[[Record], Mapping[str, Any]] = lambda _: {},
 ) -> None:
     """Add the figures to a result that is saved. If that fails, the run has still succeeded."""
-    if record is None:
+    if console.comm.rank:
         return
     try:
         from qpat_fem.plotting import results
 
+        record = read_record(folder)
         _report(console, results.save({**more(record), **results.figures(record)}, folder))
     except Exception as error:
         console.warn(f"the result is saved, but without figures; try qpat plot {folder}. {error}")

@@ -19,7 +19,7 @@ from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import doubt_of_result
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
-from qpat_fem.files.output.record import SUMMARY, Record
+from qpat_fem.files.output.record import SUMMARY
 from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.inverse import driver
 from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
@@ -88,7 +88,7 @@ def _into_folder(
             console.say(
                 f"There is no checkpoint in {output}, so the run starts from the beginning."
             )
-        result, record = solve(
+        result = solve(
             console,
             path,
             case,
@@ -118,7 +118,7 @@ def _into_folder(
             f"Result: {output}"
         )
         if plots:
-            draw(console, record, output)
+            draw(console, output)
     return result
 
 
@@ -132,7 +132,7 @@ def solve(
     resume: bool,
     plots: bool,
     earlier: Reconstruction | None = None,
-) -> tuple[Reconstruction, Record | None]:
+) -> Reconstruction:
     """Reconstruct into a claimed folder. Short of convergence, save the last iterate and raise."""
     comm = console.comm
     problem = comm.bcast(_fingerprint(case, study.inputs) if comm.rank == 0 else None)
@@ -166,14 +166,14 @@ def solve(
                     raise
                 failure, result = str(error), error.result
         extra = study.provenance | {"resumed_after": start and start.iteration}
-        record = write_claimed(result, output, study.grid, case.output.formats, extra)
+        write_claimed(result, output, study.grid, case.output.formats, extra)
     if failure is None:
         checkpoints.remove()
-        return result, record
+        return result
     if comm.allreduce(stopping()):
         failure = f"interrupted after iteration {result.iterations}."
     elif plots:
-        draw(console, record, output)
+        draw(console, output)
     comm.barrier()
     raise ConvergenceError(
         f"{failure} The last iterate is in {output}, marked as not converged. Go on with --resume."

@@ -37,8 +37,8 @@ def simulate(
         with solving(path):
             signals = _recorded(case, study, result)
         extra = study.provenance | {"converged": failure is None}
-        record = write_claimed(result, output, study.grid, case.output.formats, extra, signals)
-        if record is not None:
+        write_claimed(result, output, study.grid, case.output.formats, extra, signals)
+        if console.comm.rank == 0:
             (output / CHECKPOINT).unlink(missing_ok=True)
         if failure is not None:
             raise ConvergenceError(
@@ -53,7 +53,7 @@ def simulate(
             f"{absorbed / entered:.1%} of the light is absorbed. Result: {output}"
         )
         if plots:
-            draw(console, record, output)
+            draw(console, output)
 
 
 def solve(console: Console, study: Study) -> Simulation:

@@ -23,7 +23,8 @@ OTHERS = ("wavelength", "source", "frame")
 class Layout:
     """What a user says about an image file. The fields are those of `read_image`.
 
-    ``other_lengths`` says whether a thickness or a blur is given in the ``file_unit`` too.
+    ``other_lengths`` says whether a thickness or a blur is given in the ``file_unit`` too, and
+    ``mapped`` whether a large array may stay on the disk.
     """
 
     key: str | None = None
@@ -36,6 +37,7 @@ class Layout:
     wavelengths: Sequence[float] | None = None
     decimal: str | None = None
     other_lengths: bool = False
+    mapped: bool = False
 
 
 def name_axes(raster: Raster, layout: Layout) -> Raster:
@@ -103,7 +105,8 @@ def in_order(values: Any, names: list[str], index: Mapping[str, int]) -> Any:
     for axis, name in enumerate(names):
         count = values.shape[axis]
         if name in index:
-            values = values.take([within(index[name], count, name)], axis)
+            at = within(index[name], count, name)
+            values = values[(slice(None),) * axis + (slice(at, at + 1),)]
         elif name in ("source", "frame") and count > 1:
             raise InputError(
                 f"the array has {count} entries along {name}. Choose one, counting from 0: "

@@ -186,8 +186,11 @@ def read_stack(
             place["thickness"] = raster.thickness * raster.centimetres / centimetres(length_unit)
         if dim == 2:
             place.pop("thickness", None)
-        images = [Image(layout.scale * part.astype(float), **place) for part in values]
-        if any(np.isnan(image.values).all() for image in images):
+        images = [
+            Image(x if layout.scale == 1 else layout.scale * x.astype(float), **place)
+            for x in values
+        ]
+        if any(np.isnan(image.values.flat[0]) and np.isnan(image.values).all() for image in images):
             raise InputError("every pixel is NaN, which means not measured.")
         return Stack(images, wavelengths)
 
@@ -204,7 +207,7 @@ def _load(path: Path, layout: Layout, index: Mapping[str, int]) -> Raster:
         if raster is not None:
             return raster
     if kind in containers.SUFFIXES:
-        with containers.open_arrays(path) as contents:
+        with containers.open_arrays(path, mapped=layout.mapped) as contents:
             return _own_raster(contents, layout.key) or Raster(
                 containers.pick(contents, layout.key)
             )

@@ -20,6 +20,7 @@ from qpat_fem.files.formats.raw_mesh import RawMesh
 from qpat_fem.files.formats.xdmf import read_xdmf
 from qpat_fem.files.image_layout import Layout
 from qpat_fem.files.reading import PathLike, reading, suffix
+from qpat_fem.files.shared_meshes import SharedXdmf
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import outline_arrays
 from qpat_fem.model.domain import Domain
@@ -100,10 +101,33 @@ def read_domain(
         length=length,
         layout=Layout(file_unit=file_unit, **image),
     )
+    if (shared := read_shared(file, length_unit, comm, lambda *_: groups)) is not None:
+        return shared if length is None else extrude(shared, length)
     arrays = read_mesh(file, length_unit, comm)
     with about(path):
         domain = Domain.from_arrays(arrays, length_unit=length_unit, comm=comm, groups=groups)
         return domain if length is None else extrude(domain, length)
+
+
+def read_shared(
+    file: MeshFile, length_unit: str, comm: Comm, groups: Callable[[int, int], int]
+) -> Domain | None:
+    """A large mesh of which each rank reads its share; None if the file must be read whole.
+
+    ``groups`` is an Admission that returns their number. ``length`` is not applied yet.
+    """
+    factor = centimetres(file.layout.file_unit or length_unit) / centimetres(length_unit)
+    with SharedXdmf(file.path, comm) as xdmf, about(file.path):
+        if not xdmf.cells or _describes_an_image(file):
+            return None
+        domain = xdmf.domain(length_unit, factor, groups(xdmf.cells, xdmf.dim), file.labels)
+        if domain is not None:
+            regions, patches = (
+                np.array([*x.values()], int) for x in (domain.regions(), domain.patches())
+            )
+            domain.region_names = _named({}, file.region_names, regions)
+            domain.boundary_names = _named(domain.boundary_names, file.boundary_names, patches)
+        return domain
 
 
 def read_mesh(

@@ -10,6 +10,7 @@ from qpat_fem.base.errors import AccuracyWarning, point_text
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.gauge import Gauge, weights
+from qpat_fem.forward.spectral import alike
 from qpat_fem.forward.transport import Batch, Transport
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
@@ -22,6 +23,9 @@ from qpat_fem.transport.solver import Light
 SAFETY = 0.6
 # Above this error a run warns: it is the noise of a good image.
 _TOLERATED = 0.03
+# Wavelengths whose coefficients differ by no more than this share have the same error, to well
+# within what the estimate can tell.
+_SAME_ERROR = 0.15
 # What each part of the error comes from, and what mends it.
 _CAUSES = {
     "space": ("the cells are too coarse for the light", "refine the mesh there"),
@@ -107,11 +111,18 @@ class Estimator:
         causes = ["space", "angle"] + ["coefficients"] * (self._variations is not None)
         causes += ["outline"] * (self._excess is not None)
         self._fields = {name: np.zeros(self._space.shape) for name in causes if keep}
+        #: For each range of sources, the coefficients at which its error has been estimated.
+        self._estimated: dict[tuple[int, int], list[Floats]] = {}
         self._images: list[tuple[float, float, dict[str, float], Floats]] = []
 
     def add(self, batch: Batch, light: Light) -> None:
         """Estimate the errors of a batch."""
         at, varying = batch[1], None
+        both = np.array([x[at] for x in self._optics[:2]])
+        done = self._estimated.setdefault((batch[0].start, batch[0].stop), [])
+        if not self._fields and any(alike(self._cells.comm, x, both, _SAME_ERROR) for x in done):
+            return
+        done.append(both)
         if self._variations is not None:
             of_absorption, of_scattering = (
                 Variation(*(x[at] for x in v)) for v in self._variations

@@ -17,6 +17,7 @@ from qpat_fem.base.spaces import Link, Space, Vector
 from qpat_fem.forward.illumination import LOSSES, Illumination
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import SCHEMES, SolverOptions
+from qpat_fem.forward.spectral import Predictor, alike
 from qpat_fem.model.domain import Boundary
 from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue
@@ -25,13 +26,16 @@ from qpat_fem.transport.errors import Companion
 from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.resolution import is_clear
 from qpat_fem.transport.scattering import Scattering
-from qpat_fem.transport.scheme import Setting
-from qpat_fem.transport.solver import Exposure, Light
+from qpat_fem.transport.scheme import Guess, Setting
+from qpat_fem.transport.solver import Exposure, Light, energies
 from qpat_fem.transport.walls import Walls
 
 # The ordinates and the degree of scattering of a rough model, by dimension: the fewest whose
 # Hessian takes Gauss-Newton no more steps on the paper's experiments.
 _ROUGH = {2: (12, 3), 3: (14, 1)}
+# Wavelengths whose coefficients differ by no more than this share one diffusion solver, which costs
+# them no further iteration.
+_SAME_PRECONDITIONER = 0.1
 
 #: Some sources, and the one wavelength at which they are solved together.
 type Batch = tuple[slice, int]
@@ -141,20 +145,35 @@ class Transport(Link):
         self, coefficients: Vector, tolerance: float, guesses: list[tuple[Batch, Light]] | None
     ) -> Iterator[tuple[Batch, Light]]:
         """Solve this group's batches one by one, using up the ``guesses``."""
-        prepared = -1
+        prepared, comm, lender = -1, self.domain.comm, None
+        last = {sources.start: wavelength for sources, wavelength in self._batches}
+        predictors: dict[tuple[int, int], Predictor] = {}
         for sources, wavelength in self._batches:
-            absorption, scattering = self.inputs[0].values(coefficients)[:, wavelength]
+            absorption, scattering = both = self.inputs[0].values(coefficients)[:, wavelength]
             if wavelength != prepared:
-                petsc.free_dropped(self.domain.comm)
-                prepared, operator = wavelength, self.scheme.operator(absorption, scattering)
+                petsc.free_dropped(comm)
+                if lender is not None and not alike(comm, lender[0], both, _SAME_PRECONDITIONER):
+                    lender = None
+                operator = self.scheme.operator(absorption, scattering, lender and lender[1])
+                prepared, lender = wavelength, lender or (both, operator)
             exposures = [
                 Exposure(number - sources.start, source, intensities[wavelength])
                 for number in range(sources.start, sources.stop)
                 for source, intensities in self._sources[number]
             ]
             attenuation = absorption + scattering * self.setting.scattering.kernel[0]
-            guess = guesses.pop(0)[1] if guesses else None
+            predictor = predictors.setdefault(
+                (sources.start, sources.stop), Predictor(comm, len(last))
+            )
+            warm = bool(guesses)
+            if guesses:
+                earlier = guesses.pop(0)[1].radiance
+                guess: Guess | None = Guess(earlier.state, earlier.adjoint)
+            else:
+                guess = predictor.guess(both, energies(exposures))
             light = Light(self.setting, operator, attenuation, exposures, tolerance, guess)
+            if not warm and wavelength < last[sources.start]:
+                predictor.add(both, light.radiance.state, light.input)
             yield (sources, wavelength), light
 
     def _discretise(self, ordinates: rules.Ordinates, *, rough: bool) -> None:

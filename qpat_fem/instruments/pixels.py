@@ -16,8 +16,8 @@ from qpat_fem.instruments.blur import Blur
 from qpat_fem.instruments.sites import Likeness, Sites, own_means
 from qpat_fem.model.image import Image
 
-# A pixel with less of itself inside the body shows what lies outside too, and is left out.
-_INSIDE = 0.95
+#: A pixel with less of itself inside the body shows what lies outside too, and is left out.
+INSIDE = 0.95
 # The share of a pixel below which a site is not in its likeness: it would only fill the matrix.
 _LIKENED = 0.002
 
@@ -26,7 +26,7 @@ class SiteMeans:
     """Every site is its own datum. The attributes are those of PixelMeans."""
 
     def __init__(self, sites: Sites) -> None:
-        self.counts, self.volumes = np.ones(len(sites.rows)), sites.volumes
+        self.counts, self.volumes = np.broadcast_to(1.0, len(sites.rows)), sites.volumes
         self.likeness = own_means(sites, np.arange(len(sites.rows)))
         self._nodes = sites.nodes
 
@@ -53,7 +53,7 @@ class Coverage:
         covered = np.bincount(self.parts.pixels, self.parts.volumes, np.prod(self.shape))
         self.covered: Floats = total(sites.rows.comm, covered.astype(float))
         own = self.covered.reshape(self.shape)[tuple(map(slice, margin, shape + margin))]
-        self.inside: Bools = (own >= _INSIDE * own.max()) & (own > 0)
+        self.inside: Bools = (own >= INSIDE * own.max()) & (own > 0)
 
     def padded(self, pixels: Floats) -> Floats:
         """The image's pixels among zeros for the others, as a flat array."""

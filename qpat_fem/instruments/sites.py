@@ -34,5 +34,5 @@ class Likeness(NamedTuple):
 
 def own_means(sites: Sites, chosen: Ints) -> Likeness:
     """The likeness in which the datum of each chosen site is that site's mean."""
-    shares = np.full((len(chosen), sites.nodes), 1 / sites.nodes)
+    shares = np.broadcast_to(1 / sites.nodes, (len(chosen), sites.nodes))
     return Likeness(sites.rows.own_positions()[chosen], chosen, shares)

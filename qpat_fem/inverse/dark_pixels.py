@@ -6,6 +6,8 @@ from scipy import ndimage
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.parallel import Comm, total
 
+#: How many pixels to either side decide whether one is dead.
+REACH = 2
 # The relative spread up to which neighbouring pixels count as even.
 _EVEN = 0.3
 # The share of an image that must be speckle for it to count as clipped.
@@ -24,7 +26,7 @@ def dead(pixels: Floats) -> Bools:
     )
     even = second * share < (1 + _EVEN**2) * first**2
     # At the straight edge of a clear region, two fifths or more are zero.
-    isolated = ndimage.uniform_filter(1.0 * (pixels <= 0), 5, mode="reflect") < 1 / 3
+    isolated = ndimage.uniform_filter(1.0 * (pixels <= 0), 2 * REACH + 1, mode="reflect") < 1 / 3
     return isolated & ((pixels == 0) | (pixels < 0) & even)
 
 

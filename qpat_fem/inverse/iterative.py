@@ -36,6 +36,7 @@ from qpat_fem.inverse.series import bright_objects
 from qpat_fem.inverse.variables import Variables
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.medium import Medium, with_fields
+from qpat_fem.model.overlap import MANY_VOXELS
 from qpat_fem.model.tissue import Tissue
 
 # The first solve sets the data's weights and scale, before their noise is known.
@@ -164,9 +165,14 @@ class Inversion:
         if resolution == self._resolution:
             fit.use(lambda: full, rough)
         else:
+            kept = self._kept_rough(rough)
             del full, rough
-            fit.use(lambda: self._chain(resolution))
+            fit.use(lambda: self._chain(resolution), kept)
         return not halted and progress.next_round()
+
+    def _kept_rough(self, rough: Chain | None) -> Chain | None:
+        """A large volume keeps the rough chain of its first mesh, which refining would multiply."""
+        return rough if self._basis.dim == 3 and self._basis.rows.count() > MANY_VOXELS else None
 
     def _found(self, last: Iterate) -> Tissue:
         tissue = self.variables.asked.tissue.with_values(last.fields)
@@ -264,7 +270,7 @@ class Inversion:
     def _move_to(self, resolution: Resolution, threshold: float) -> None:
         self.fit.noise.threshold = threshold
         if resolution != self._resolution:
-            self.fit.use(lambda: self._chain(resolution))
+            self.fit.use(lambda: self._chain(resolution), self._kept_rough(self.fit.rough_chain))
         self.objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:

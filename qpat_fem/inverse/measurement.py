@@ -1,7 +1,8 @@
 """The user's images as data, and the instrument that predicts the same quantities."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 from mpi4py import MPI
 
@@ -9,16 +10,20 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, ratio
 from qpat_fem.base.errors import InputError, about
-from qpat_fem.base.parallel import anywhere, total
+from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.base.spaces import Space
 from qpat_fem.instruments.images import Imager
 from qpat_fem.instruments.instrument import Instrument
-from qpat_fem.instruments.pixels import Coverage, PixelMeans, SiteMeans
+from qpat_fem.instruments.pixels import INSIDE, Coverage, PixelMeans, SiteMeans
 from qpat_fem.inverse import dark_pixels
 from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.model.expressions import without_ufl
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
+
+# The pixels that are enough to tell whether an image is clipped or rounded.
+_EXAMINED = 300_000
 
 
 def arranged(data: Any, shape: tuple[int, int]) -> list[list[Any]]:
@@ -70,17 +75,19 @@ class Measurement:
         self._retained: list[float] = []
         self._coverages: dict[Any, Coverage] = {}
         self._bins: dict[Any, PixelMeans] = {}
-        inside, images = _masked(basis, mask), {}
+        inside, images, own = _masked(basis, mask), {}, SiteMeans(basis)
         for image in np.ndindex(shape):
             item, name = data[image[0]][image[1]], f"the data of source {image[0] + 1}"
             self.shown[image] = np.where(inside, basis.values(item, name), np.nan)
             means: SiteMeans | PixelMeans
-            if isinstance(item, Image):
+            if isinstance(basis, PixelBasis) and _has_the_pixels(item, basis):
+                means, values = own, self._at_sites(image, item, basis)
+            elif isinstance(item, Image):
                 with about(name):
                     means = self._binned(image, item)
                 values = means.means(np.nan_to_num(item.values))
             else:
-                means, values = SiteMeans(basis), self.shown[image]
+                means, values = own, self.shown[image]
                 self.negative[image] = dark_pixels.lower_tail(
                     self.comm, values[np.isfinite(values)]
                 )
@@ -98,6 +105,32 @@ class Measurement:
         """The data over a prediction."""
         sums = [x[self.measured].sum() for x in (self.values, prediction)]
         return abs(float(ratio(*total(self.comm, sums))))
+
+    def _at_sites(self, number: tuple[int, ...], image: Image, basis: PixelBasis) -> Floats:
+        """As `_binned`, where each site is one of the image's pixels. A rank reads only its own."""
+        values, mask, shape = self.shown[number], self._mask, image.values.shape
+        values[basis.shares == 0] = np.nan
+        known = np.isfinite(values) & (basis.shares >= INSIDE * largest(self.comm, basis.shares))
+        if isinstance(mask, Image) and mask.grid == image.grid:
+            known &= np.nan_to_num(mask.values.flat[basis.pixels]) != 0
+        planes, within = np.divmod(basis.pixels, math.prod(shape[1:]))
+        stride = -(-image.values.size // _EXAMINED)
+        examined, taken = np.zeros((-(-shape[0] // stride), *shape[1:]), bool), planes % stride == 0
+        examined.reshape(len(examined), -1)[planes[taken] // stride, within[taken]] = known[taken]
+        some = np.where(total(self.comm, examined, MPI.LOR), image.values[::stride], np.nan)
+        if not (clipped := dark_pixels.clipped_tail(some))[1]:
+            first = max(planes[0] - dark_pixels.REACH, 0)
+            dead = dark_pixels.dead(image.values[first : planes[-1] + dark_pixels.REACH + 1])
+            known &= ~dead.reshape(len(dead), -1)[planes - first, within]
+        self._retained.append(1.0)
+        if image.deviation is None:
+            tail = dark_pixels.lower_tail(self.comm, values[known])
+            self.negative[number] = tail if tail[1] else clipped
+            self.steps[number] = dark_pixels.rounding_step(some[np.isfinite(some)])
+        else:
+            known &= np.isfinite(deviations := image.deviation.flat[basis.pixels])
+            self.deviations[number] = np.where(known, deviations, 0)
+        return np.where(known, values, np.nan)
 
     def _binned(self, number: tuple[int, ...], image: Image) -> PixelMeans:
         """Choose an image's pixels, and take note of their noise. Like images share the result."""
@@ -131,6 +164,10 @@ class Measurement:
         else:
             self.deviations[number] = self._bins[key].deviations(image.deviation)
         return self._bins[key]
+
+
+def _has_the_pixels(item: Coefficient, basis: PixelBasis) -> TypeGuard[Image]:
+    return isinstance(item, Image) and item.blur is None and item.grid == basis.like.grid
 
 
 def _precisions(image: Image) -> Floats:

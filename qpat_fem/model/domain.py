@@ -6,17 +6,16 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike, NDArray
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import Comm, anywhere, group_communicators, lasting, total
 from qpat_fem.model.cells import Cells
-from qpat_fem.model.mesh_arrays import MeshArrays, bisect, box_arrays
+from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.model.partition import from_whole
 from qpat_fem.model.precision import double_mesh
 from qpat_fem.model.units import centimetres
 
@@ -123,7 +122,7 @@ class Domain:
                 "Use fewer ranks or a finer mesh."
             )
         domain = cls(
-            _distribute(arrays, comm),
+            from_whole(comm, arrays),
             length_unit=length_unit,
             region_names=arrays.region_names,
             boundary_names=arrays.boundary_names,
@@ -133,10 +132,14 @@ class Domain:
         if arrays.cell_labels is not None:
             domain.cell_labels = np.asarray(arrays.cell_labels)[domain.cells.ids]
         if arrays.facets is not None and arrays.facet_labels is not None:
-            keys, first = np.unique(np.sort(arrays.facets, axis=1), axis=0, return_index=True)
-            partner = pair_rows(np.vstack([keys, domain.cells.surface.keys]))[len(keys) :]
-            domain.facet_labels = np.append(arrays.facet_labels[first], UNLABELLED)[partner]
+            domain.label_facets(arrays.facets, arrays.facet_labels)
         return domain
+
+    def label_facets(self, facets: Ints, labels: Ints) -> None:
+        """Label the boundary faces that have these nodes, in the input's numbers."""
+        keys, first = np.unique(np.sort(facets, axis=1), axis=0, return_index=True)
+        partner = pair_rows(np.vstack([keys, self.cells.surface.keys]))[len(keys) :]
+        self.facet_labels = np.append(labels[first], UNLABELLED)[partner]
 
     def with_mesh(self, arrays: MeshArrays) -> "Domain":
         """Another mesh, which every rank holds, in this unit and on these groups of ranks."""
@@ -294,25 +297,3 @@ def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
         raise InputError("the mesh has curved cells. Mesh it with elements of order 1.")
     if mesh.geometry.dim != dim:
         raise InputError("the triangles lie in space. Make the mesh with gdim = 2.")
-
-
-def _distribute(arrays: MeshArrays, comm: Any) -> dolfinx.mesh.Mesh:
-    """Each rank hands DOLFINx one slice of the cells and of the points, with the cells' owners."""
-    dim = arrays.points.shape[1]
-    owners = bisect(arrays.points[arrays.cells].mean(axis=1), comm.size)
-    cells, points, owners = (
-        np.array_split(whole, comm.size)[comm.rank]
-        for whole in (arrays.cells, arrays.points, owners)
-    )
-
-    def partitioner(*_: Any) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32(owners.reshape(-1, 1))
-
-    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    return dolfinx.mesh.create_mesh(
-        comm,
-        np.ascontiguousarray(cells, np.int64),
-        ufl.Mesh(element),
-        np.ascontiguousarray(points, float),
-        partitioner,
-    )

@@ -55,7 +55,7 @@ class Image:
     or a result, it is the mean over the slab |z| < thickness / 2.
 
     Args:
-        values: a 2D or 3D array. It is copied, unless it is read-only.
+        values: a 2D or 3D array. It is copied, unless it is a read-only memory map of doubles.
         spacing: the pixel size, one number or one per axis, in the domain's unit.
         origin: the corner of the first pixel.
         orientation: for a rotated or mirrored image, a matrix whose columns are the directions
@@ -104,7 +104,7 @@ class Image:
         if thickness is not None and not 0 < thickness < np.inf:
             raise InputError(f"an image's thickness must be positive, not {thickness}.")
         fields = {
-            "values": pixels.astype(float, copy=pixels.flags.writeable),
+            "values": pixels.astype(float, copy=pixels.flags.writeable or not _is_free(pixels)),
             "spacing": steps,
             "origin": _per_axis("origin", origin, dim),
             "orientation": axes,
@@ -148,6 +148,15 @@ def blank(shape: ArrayLike, spacing: ArrayLike, origin: ArrayLike, **place: Any)
 
 class PixelField(Image):
     """An image that was recovered pixel by pixel, and so is sharper than any mesh it lies on."""
+
+
+def _is_free(pixels: Any) -> bool:
+    """Whether an array takes no memory of its own: one number throughout, or a mapped file."""
+    if not any(pixels.strides):
+        return True
+    while isinstance(pixels, np.ndarray) and not isinstance(pixels, np.memmap):
+        pixels = pixels.base
+    return isinstance(pixels, np.memmap)
 
 
 def _per_axis(name: str, given: ArrayLike, dim: int) -> Floats:

@@ -135,10 +135,7 @@ def box_arrays(size: ArrayLike, pixels: ArrayLike) -> MeshArrays:
 
 
 def bisect(centres: Floats, parts: int) -> Ints:
-    """Share cells among ``parts`` ranks by cutting the longest axis again and again.
-
-    Flat interfaces keep the stages of a sweep few, and every group of ranks gets the same parts.
-    """
+    """For each point, its number among equal ``parts``, from cuts across the longest axis."""
     owner = np.zeros(len(centres), np.int32)
     if parts > 1:
         order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")

@@ -26,8 +26,8 @@ class Overlap:
     volumes: Floats  #: of the intersection
 
 
-# From this many voxels on, cutting all of them exactly would take longer than a fit's solves.
-_MANY_VOXELS = 200_000
+#: From this many voxels on, cutting all of them exactly would take longer than a fit's solves.
+MANY_VOXELS = 200_000
 # A cell that holds fewer whole voxels than this still has its own cut exactly.
 _FEWEST_WHOLE = 4
 # The intersections, at 50 bytes each, up to which a mesh keeps its latest ones.
@@ -42,7 +42,7 @@ def overlap(domain: Domain, grid: Grid, *, exact: bool = True) -> Overlap:
     Unless it must be ``exact``, a large volume's voxel that lies between large cells goes whole to
     one of them. That suits means over cells, and fields that are nearly continuous.
     """
-    exact = exact or domain.dim == 2 or min(grid.shape) == 1 or math.prod(grid.shape) < _MANY_VOXELS
+    exact = exact or domain.dim == 2 or min(grid.shape) == 1 or math.prod(grid.shape) < MANY_VOXELS
     if domain in _latest and _latest[domain][:2] == (grid, exact):
         return _latest[domain][2]
     _latest.pop(domain, None)

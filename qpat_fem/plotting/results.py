@@ -17,6 +17,8 @@ from qpat_fem.plotting.scenes import Studio
 
 #: More panels than this, by the dimension, make a figure that no one can read.
 MOST_PANELS = {2: 32, 3: 6}
+# A plane whose peak is this many times its median gets a logarithmic scale, or all else is flat.
+_WIDE = 30
 
 
 def figures(record: Record, truth: Mapping[str, Any] | None = None) -> dict[str, Figure]:
@@ -114,7 +116,10 @@ def _fields(record: Record, *, compared: bool) -> Iterator[Panel]:
         if intervals.is_an_end(record, name):
             continue
         shown["reconstructed " * compared] = intervals.known_part(record, name)
-        scale = Scale.over(labelled(name, unit), list(shown.values()))
+        values = record.fields[name][np.isfinite(record.fields[name])]
+        wide = record.mesh.points.shape[1] == 2 and len(values) > 0
+        wide = wide and 0 < _WIDE * np.median(values) < values.max()
+        scale = Scale.over(labelled(name, unit), list(shown.values()), log=bool(wide))
         for kind, values in shown.items():
             yield Panel(kind + labelled(name, ""), values, scale)
 

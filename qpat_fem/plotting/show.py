@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import collectively
+from qpat_fem.files.output.contents import Result, gather
 from qpat_fem.files.output.record import read_record
-from qpat_fem.files.output.writing import Result, gather
 from qpat_fem.files.reading import PathLike
 from qpat_fem.forward.simulation import Simulation
 from qpat_fem.inverse.bases.pixels import PixelBasis

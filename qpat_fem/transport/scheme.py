@@ -41,11 +41,21 @@ class Supply(NamedTuple):
     emission: Floats | None = None  #: q, constant in each cell: (cells, sources)
 
 
+class Guess(NamedTuple):
+    """Starts for a solve and for its warm transposes, as a Radiance has them."""
+
+    state: Floats
+    adjoint: Floats | None = None
+
+
 class Radiance(Protocol):
     """A solution, with the derivative of its fluence and that derivative's exact transpose."""
 
     fluence: Floats
     iterations: int
+    #: The scheme's own unknowns, with the sources along the last axis if there are several.
+    state: Floats
+    adjoint: Floats | None
 
     def escaped(self) -> Floats:
         """The energy of ψ that leaves through each local boundary face: (faces, sources)."""
@@ -68,12 +78,11 @@ class Operator(Protocol):
     """The equation with its coefficients."""
 
     def solve(
-        self, supply: Supply, direct: Floats | None, tolerance: float, guess: Any
+        self, supply: Supply, direct: Floats | None, tolerance: float, guess: Guess | None
     ) -> Radiance:
         """Solve for a supply and for U = ``direct``.
 
-        That is None on all ranks or on none. ``guess`` is an earlier Radiance of the same
-        sources, or None. ``direct`` may be overwritten.
+        That is None on all ranks or on none, and may be overwritten.
         """
 
 
@@ -83,5 +92,8 @@ class Scheme(Protocol):
     #: How many sources to solve at once, at most; the same on every rank.
     batch: int
 
-    def operator(self, absorption: Floats, scattering: Floats) -> Operator:
-        """Prepare to solve with these coefficients."""
+    def operator(self, absorption: Floats, scattering: Floats, like: Any = None) -> Operator:
+        """Prepare to solve with these coefficients.
+
+        An Operator with coefficients ``like`` them may lend its preconditioner.
+        """

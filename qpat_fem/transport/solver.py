@@ -11,7 +11,7 @@ from qpat_fem.model.sources import DiffuseSource
 from qpat_fem.transport.inflow import diffuse_inflow
 from qpat_fem.transport.rays.bundles import Rays
 from qpat_fem.transport.rays.uncollided import TracedRays
-from qpat_fem.transport.scheme import Operator, Radiance, Setting, Supply
+from qpat_fem.transport.scheme import Guess, Operator, Radiance, Setting, Supply
 
 
 class DiscreteSource:
@@ -45,6 +45,13 @@ class Exposure:
     intensity: float
 
 
+def energies(exposures: Sequence[Exposure]) -> Floats:
+    """What enters the tissue in each image of a batch."""
+    return np.bincount(
+        [x.column for x in exposures], [x.intensity * x.source.energy for x in exposures]
+    )
+
+
 class Light:
     """The solution for a batch of images. Fields have the shape (cells, nodes, images)."""
 
@@ -55,7 +62,7 @@ class Light:
         attenuation: Floats,
         exposures: Sequence[Exposure],
         tolerance: float,
-        guess: "Light | None",
+        guess: Guess | None,
     ) -> None:
         self._setting, self._exposures = setting, exposures
         self._images = exposures[-1].column + 1
@@ -64,11 +71,8 @@ class Light:
             for x in exposures
             if x.source.rays is not None
         ]
-        self.input = np.bincount(
-            [x.column for x in exposures], [x.intensity * x.source.energy for x in exposures]
-        )
-        start = None if guess is None else guess.radiance
-        self.radiance: Radiance = operator.solve(self.supply(), self.direct(), tolerance, start)
+        self.input = energies(exposures)
+        self.radiance: Radiance = operator.solve(self.supply(), self.direct(), tolerance, guess)
         self.fluence, self.iterations = self.radiance.fluence, self.radiance.iterations
 
     def escaped(self) -> Floats:

@@ -13,7 +13,7 @@ import scipy.io
 from files.samples import MESHES
 
 import qpat_fem as qp
-from qpat_fem.files.output import record, writing
+from qpat_fem.files.output import record, shared_vtu, writing
 from qpat_fem.model.mesh_arrays import box_arrays
 
 STORED = MESHES.parents[1] / "released" / "format1" / "finished" / "born"
@@ -27,7 +27,8 @@ def test_names_come_back_from_the_fields(tmp_path):
     summary |= {"sources": 1, "wavelengths": None, "cells": 2, "units": dict.fromkeys(names, "")}
     fields = {x: np.full(2, i + 1.0) for i, x in enumerate([*names, "data_source1_wavelength1"])}
     record.write_summary(tmp_path / record.SUMMARY, summary)
-    record.write_fields(tmp_path / record.FIELDS, record.Record(summary, mesh, fields))
+    domain = qp.Domain.from_arrays(mesh, length_unit="cm")
+    shared_vtu.write_fields(tmp_path / record.FIELDS, domain, fields.items())
     found = qp.read_result(tmp_path).fields
     assert {x: found[x].x.array[0] for x in found} == {x: i + 1 for i, x in enumerate(names)}
     assert set(NAMES) < set(pyvista.read(tmp_path / record.FIELDS).cell_data)

@@ -35,6 +35,11 @@ class Budget:
             cells, dim = cells * _CELLS_OVER_A_TRIANGLE, 3
         self.admit(cells, dim, len(self._case.wavelengths or [0]))
 
+    def groups_for(self, cells: int, dim: int) -> int:
+        """Likewise, and give the number of groups."""
+        self.admit_unrefined(cells, dim)
+        return self.groups
+
     def admit(self, cells: int, dim: int, wavelengths: int, pixels: int = 0) -> None:
         """Admit a job with this many cells, and so many pixels as its unknowns."""
         case, medium = self._case, self._case.medium

@@ -1,6 +1,7 @@
 """A case's tables as the coefficients, spectra and images of the model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,9 @@ def stack(table: Values, domain: Domain, folder: Folder, source: int | None = No
     """The images in a table's file, checked against the domain."""
     path = folder(str(table.file))
     with collectively(domain.world):
-        found = read_stack(path, layout(table), domain.length_unit, image_dim(domain), source)
+        found = read_stack(
+            path, replace(layout(table), mapped=True), domain.length_unit, image_dim(domain), source
+        )
     with about(path):
         check_plane(found.images[0], layout(table), domain)
         if table.check_size:

@@ -21,7 +21,7 @@ from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.sound_keys import SignalsTable
 from qpat_fem.files.case.value_keys import SpectrumTable, Values
 from qpat_fem.files.images import SUFFIXES
-from qpat_fem.files.meshes import MeshFile, read_mesh
+from qpat_fem.files.meshes import MeshFile, read_mesh, read_shared
 from qpat_fem.files.output.record import FIELDS, SIGNALS, read_record
 from qpat_fem.files.output.stored import pressure_on
 from qpat_fem.files.reading import choose, suffix
@@ -208,6 +208,10 @@ def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) ->
             layout=quantities.layout(table),
             **table.model_dump(include=keys | {"cell_size", "length"}),
         )
+        if not table.refine and (
+            shared := read_shared(file, case.length_unit, budget.comm, budget.groups_for)
+        ):
+            return _as_body(shared, table)
         arrays = read_mesh(file, case.length_unit, budget.comm, budget.admit_unrefined)
     if table.cell_size is not None:  # Only now is the number of cells known.
         budget.admit_unrefined(len(arrays.cells), arrays.points.shape[1])
@@ -224,6 +228,10 @@ def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) ->
             stacklevel=3,
         )
         return _domain(table.model_copy(update={"cell_size": "auto"}), case, folder, budget)
+    return _as_body(domain, table)
+
+
+def _as_body(domain: Domain, table: MeshTable) -> Domain:
     if table.length is not None:
         domain = extrude(domain, table.length)
     with about("mirrors"):

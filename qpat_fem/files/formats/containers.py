@@ -16,15 +16,21 @@ from qpat_fem.files.reading import choose, cut_short, suffix
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 SUFFIXES = (".npy", ".npz", ".mat", *HDF5_SUFFIXES)
+# From this size on, a copy of a file's image on every rank would count.
+_MAPPED_BYTES = 8e6
 
 #: Each array's loader, by name. A member of a group or struct is named "outer/inner".
 type Contents = Mapping[str, Callable[[], NDArray[Any]]]
 
 
 @contextmanager
-def open_arrays(path: Path) -> Iterator[Contents]:
-    """The arrays of a file, with the axes that the program which wrote them shows."""
-    kind = suffix(path)
+def open_arrays(path: Path, *, mapped: bool = False) -> Iterator[Contents]:
+    """The arrays of a file, with the axes that the program which wrote them shows.
+
+    With ``mapped``, a large one that is stored plainly stays on the disk, read-only. A rank then
+    loads what it uses, and ranks on one machine share that.
+    """
+    kind, mapped = suffix(path), mapped and path.stat().st_size > _MAPPED_BYTES
     with path.open("rb") as file:
         head = file.read(520)
     if kind in (".npy", ".npz"):
@@ -36,7 +42,8 @@ def open_arrays(path: Path) -> Iterator[Contents]:
             with np.load(path, allow_pickle=False) as archive:
                 yield {name: partial(_plain, archive.__getitem__, name) for name in archive.files}
         else:
-            yield {path.stem: partial(_plain, partial(np.load, allow_pickle=False), path)}
+            load = partial(np.load, allow_pickle=False, mmap_mode="r" if mapped else None)
+            yield {path.stem: partial(_plain, load, path)}
     elif kind == ".mat" and b"\x89HDF" not in (head[:4], head[512:516]):
         yield dict(_matlab_members("", scipy.io.loadmat(path)))
     else:
@@ -44,10 +51,17 @@ def open_arrays(path: Path) -> Iterator[Contents]:
             # MATLAB 7.3 stores columns first, so HDF5 shows its axes reversed.
             order = np.transpose if kind == ".mat" else np.asarray
             yield {
-                name: partial(lambda dataset: order(dataset[()]), dataset)
+                name: partial(lambda dataset: order(_values(dataset, mapped)), dataset)
                 for name, dataset in datasets(file).items()
                 if not name.startswith("#")
             }
+
+
+def _values(dataset: Any, mapped: bool) -> NDArray[Any]:
+    start = dataset.id.get_offset() if mapped and dataset.dtype.kind == "f" else None
+    if start is None:  # Chunked, and perhaps compressed.
+        return dataset[()]
+    return np.memmap(dataset.file.filename, dataset.dtype, "r", start, dataset.shape)
 
 
 def open_hdf5(path: Path) -> Any:

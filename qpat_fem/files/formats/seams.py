@@ -14,7 +14,7 @@ from qpat_fem.files.formats.raw_mesh import Block
 
 #: How far rounding may move a node, relative to the largest coordinate. Text files commonly keep
 #: six digits, and single precision keeps seven.
-_ROUNDING = 2e-5
+ROUNDING = 2e-5
 #: But nodes are never one if they are apart by more than this share of an edge at either, so that
 #: thin layers and meshes far from the origin keep their cells.
 _OF_AN_EDGE = 0.01
@@ -36,7 +36,7 @@ def merge_nodes(points: Floats, cells: Sequence[Block], facets: Sequence[Block])
     merged = np.arange(len(points))
     merged[used] = used[first[inverse.ravel()]]
     places = used[np.sort(first)]
-    tree, reach = KDTree(points[places]), _ROUNDING * np.abs(points[places]).max()
+    tree, reach = KDTree(points[places]), ROUNDING * np.abs(points[places]).max()
     close = places[tree.query(points[places], [2], distance_upper_bound=reach)[0][:, 0] < np.inf]
     if not len(close):
         return merged
@@ -60,7 +60,7 @@ def warn_of_walls(faces: Floats, heights: Floats) -> None:
     spans = faces[:, 1:] - faces[:, :1]
     inverses = np.linalg.pinv(spans)
     sizes = np.minimum(heights, np.linalg.norm(spans, axis=2).min(axis=1))
-    reach = np.minimum(_ROUNDING * np.abs(faces).max(), _OF_AN_EDGE * sizes)
+    reach = np.minimum(ROUNDING * np.abs(faces).max(), _OF_AN_EDGE * sizes)
     for other in KDTree(centres).query(centres, count)[1].T:
         offsets = (centres - faces[other, 0])[:, None]
         local = offsets @ inverses[other]

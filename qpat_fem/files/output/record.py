@@ -13,7 +13,8 @@ from pydantic import BaseModel, Field, PositiveFloat, PositiveInt, ValidationErr
 
 from qpat_fem.base.arrays import Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.output.names import xml_attribute, xml_characters
+from qpat_fem.files.output.names import xml_characters
+from qpat_fem.files.output.shared_vtu import CORNERS
 from qpat_fem.files.reading import check_ending, read_text, reading
 from qpat_fem.model.cells import face_nodes, simplex_volumes
 from qpat_fem.model.image import PixelField
@@ -27,7 +28,6 @@ PIXELS = "pixels.npz"
 REGIONS = "regions.csv"
 SIGNALS = "signals.npz"
 SURFACE = "surface.vtu"
-_CORNERS = "_corners"
 _RESTORE = "Restore the folder, or run the case again."
 
 
@@ -81,29 +81,6 @@ class Record:
 def image_name(quantity: str, source: int, wavelength: int) -> str:
     """The name of one image's field. Names count from 1, as messages and figures do."""
     return f"{quantity}_source{source + 1}_wavelength{wavelength + 1}"
-
-
-def write_fields(path: Path, record: Record) -> None:
-    """Write cell averages for viewing, and beside them the corner values of linear fields."""
-    mesh, dim = record.mesh, record.mesh.points.shape[1]
-    # VTK gives a cell a negative volume unless its nodes stand in right-handed order.
-    order = np.tile(np.arange(dim + 1), (len(mesh.cells), 1))
-    order[np.linalg.det(np.diff(mesh.points[mesh.cells], axis=1)) < 0, :2] = 1, 0
-    data: dict[str, Any] = {"region": mesh.cell_labels}
-    for name, values in record.fields.items():
-        data[name] = values.reshape(len(values), -1).mean(axis=1)
-    for name, values in record.fields.items():
-        if values.ndim == 2:
-            data[name + _CORNERS] = np.take_along_axis(values, order, axis=1)
-    meshio.vtu.write(
-        path,
-        meshio.Mesh(
-            np.pad(mesh.points, [(0, 0), (0, 3 - dim)]),
-            [("triangle" if dim == 2 else "tetra", np.take_along_axis(mesh.cells, order, axis=1))],
-            # meshio writes names into the XML as they are.
-            cell_data={xml_attribute(name): [values] for name, values in data.items()},
-        ),
-    )
 
 
 def write_pixels(path: Path, pixels: dict[str, PixelField]) -> None:
@@ -230,7 +207,7 @@ def _read_fields(path: Path, names: Iterable[str]) -> tuple[MeshArrays, dict[str
     mesh = MeshArrays(points, cells, data.pop("region"))
     corners = {name: values for name, values in data.items() if values.ndim == 2}
     return mesh, {
-        spelt.get(name, name): corners.get(name + _CORNERS, values)
+        spelt.get(name, name): corners.get(name + CORNERS, values)
         for name, values in data.items()
         if name not in corners
     }

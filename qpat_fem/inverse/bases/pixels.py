@@ -44,6 +44,8 @@ class PixelBasis(Basis):
 
     Attributes:
         like: an image of zeros on all the pixels.
+        pixels: each site's index into that image, flattened.
+        shares: the part of each site's pixel that lies in the body.
     """
 
     # Pixels are chosen for small vessels, whose contrast plain total variation lowers by its
@@ -67,7 +69,7 @@ class PixelBasis(Basis):
         self._sites -= 1
         own = count // comm.size + (comm.rank < count % comm.size)
         self.rows = Rows(comm, offset(comm, own) + np.arange(own))
-        self._pixels = np.searchsorted(self._sites, self.rows.ids.astype(np.int32))
+        self.pixels = np.searchsorted(self._sites, self.rows.ids.astype(np.int32))
         self._sites[~inside] = -1
         self.volumes = np.broadcast_to(self._grid.volume, own)
         self.faces = self._faces()
@@ -79,13 +81,12 @@ class PixelBasis(Basis):
                 np.where(covered > 0, in_slab, self.labels),
                 covered / self.like.slab,
             )
-        #: The part of each site's pixel that lies in the body.
-        self._shares = covered / self._grid.volume
+        self.shares = covered / self._grid.volume
 
     @property
     def centres(self) -> Floats:  # type: ignore[override]
         return self._grid.points(
-            np.column_stack(np.unravel_index(self._pixels, self._grid.shape)) + 0.5
+            np.column_stack(np.unravel_index(self.pixels, self._grid.shape)) + 0.5
         )
 
     def values(self, field: Coefficient, name: str) -> Floats:
@@ -94,7 +95,7 @@ class PixelBasis(Basis):
         if isinstance(field, Image):
             if field.values.ndim > self.body.dim:
                 raise InputError(f"{name}: the image is 3D but the mesh is 2D.")
-            return averaged_over(self.body, field, self.like).ravel()[self._pixels]
+            return averaged_over(self.body, field, self.like).flat[self.pixels]
         domain = self.body
         if isinstance(field, dolfinx.fem.Function):
             mesh = field.function_space.mesh
@@ -102,7 +103,7 @@ class PixelBasis(Basis):
                 domain = Domain(mesh, length_unit=domain.length_unit)
         elif callable(field):
             return self._function_values(field, name)
-        return to_image(domain, field, self.like).values.ravel()[self._pixels]
+        return to_image(domain, field, self.like).values.ravel()[self.pixels]
 
     def complete_values(self, field: Coefficient, name: str) -> Floats:
         """A pixel that the field does not reach takes the value of the nearest one that it does.
@@ -113,24 +114,19 @@ class PixelBasis(Basis):
         values, on_cells = self.values(field, name), complete_values(self.body, field, name)
         missing = ~np.isfinite(values)
         if not anywhere(self.body.comm, on_cells <= 0):
-            missing |= (self._shares < 1 - 1e-6) & (values <= 0)
+            missing |= (self.shares < 1 - 1e-6) & (values <= 0)
         if not anywhere(self.body.comm, missing):
             return values
         whole = self.field(np.where(missing, np.nan, values), name).values
         if np.isnan(whole).all():
             raise InputError(f"{name} has no value in any pixel of the unknowns.")
         nearest = ndimage.distance_transform_edt(np.isnan(whole), None, False, True)
-        return whole[tuple(nearest)].ravel()[self._pixels]
+        return whole[tuple(nearest)].ravel()[self.pixels]
 
     def overlap(self, image: Image) -> tuple[Overlap, float]:
         grid = image.grid if image.values.ndim == self.dim else slab_grid(self.body, image)
-        if grid == self._grid:
-            volumes = grid.volume * self._shares
-            return Overlap(
-                np.arange(len(volumes)), self._pixels, volumes[:, None], volumes
-            ), grid.volume
-        shared = shared_volumes(grid, self._grid).tocsc()[:, self._pixels].tocoo()
-        volumes = shared.data * self._shares[shared.col]
+        shared = shared_volumes(grid, self._grid).tocsc()[:, self.pixels].tocoo()
+        volumes = shared.data * self.shares[shared.col]
         sites, pixels, volumes = (x[volumes > 0] for x in (shared.col, shared.row, volumes))
         return Overlap(sites, pixels, volumes[:, None], volumes), grid.volume
 
@@ -166,7 +162,7 @@ class PixelBasis(Basis):
 
     def gauge(self, mesh: LightMesh) -> Gauge:
         widths = np.full(len(mesh.domain.cells), self.like.spacing.min())
-        return Gauge(self.sampling(mesh), 1, self.volumes * self._shares, self.centres, widths)
+        return Gauge(self.sampling(mesh), 1, self.volumes * self.shares, self.centres, widths)
 
     def field(self, values: Floats, name: str) -> PixelField:
         whole = np.full(self._sites.size, np.nan)
@@ -189,8 +185,8 @@ class PixelBasis(Basis):
         shape, pairs = self._grid.shape, []
         for axis, count in enumerate(shape):
             stride = math.prod(shape[axis + 1 :])
-            beyond = self._sites.take(self._pixels + stride, mode="clip")
-            own = (beyond >= 0) & (self._pixels // stride % count < count - 1)
+            beyond = self._sites.take(self.pixels + stride, mode="clip")
+            own = (beyond >= 0) & (self.pixels // stride % count < count - 1)
             pairs.append(np.column_stack([self.rows.ids[own].astype(np.int32), beyond[own]]))
         spacing, counts = self.like.spacing, [len(x) for x in pairs]
         areas, distances = (

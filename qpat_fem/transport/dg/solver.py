@@ -18,7 +18,7 @@ from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
 from qpat_fem.transport.dg.equations import Emitter, Equations
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Setting, Supply
+from qpat_fem.transport.scheme import Guess, Setting, Supply
 
 #: Sources in a batch at most, and the bytes on each rank that its vector may take.
 WIDEST_BATCH = 8
@@ -41,9 +41,9 @@ class DG:
         self.batch = int(np.clip(affordable, 1, WIDEST_BATCH))
         self._solvers: dict[int, Krylov] = {}
 
-    def operator(self, absorption: Floats, scattering: Floats) -> "Operator":
+    def operator(self, absorption: Floats, scattering: Floats, like: Any = None) -> "Operator":
         """Prepare to solve with these coefficients."""
-        return Operator(self, absorption, scattering)
+        return Operator(self, absorption, scattering, like)
 
     def krylov(self, sources: int) -> Krylov:
         """The solver for a batch."""
@@ -58,7 +58,8 @@ class DG:
 class Operator:
     """The DG equations with their coefficients.
 
-    An operator ``like`` this one, with other ordinates, lends its diffusion solver.
+    An operator ``like`` this one, but for its ordinates or a little in its coefficients, lends
+    its diffusion solver.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class Operator:
         supply: Supply,
         direct: Floats | None,
         tolerance: float,
-        guess: "Radiance | None",
+        guess: Guess | None,
     ) -> "Radiance":
         """Solve for the moments of all the light, uncollided included."""
         sources = next(x for x in (*supply, direct) if x is not None).shape[-1]
@@ -91,7 +92,7 @@ class Operator:
         if (emitter := self.entering(supply)) is not None:
             nothing = np.zeros_like(self.equations.parts(rhs).moments[:1])
             self.add_sweep(rhs, nothing, emitter)
-        start, adjoint = (None, None) if guess is None else (guess.vector, guess.adjoint)
+        start, adjoint = guess or (None, None)
         vector, iterations = self.invert(rhs, tolerance, start)
         return Radiance(self, vector, supply, iterations, adjoint)
 
@@ -153,7 +154,7 @@ class Radiance:
     ) -> None:
         self.operator, self._equations = operator, operator.equations
         self._supply, self._parts = supply, operator.equations.parts(vector)
-        self.vector, self.adjoint, self.iterations = vector, adjoint, iterations
+        self.state, self.adjoint, self.iterations = vector, adjoint, iterations
         self.moments = self._parts.moments
         self._kept: Floats | None = None
         self.fluence = self.moments[0]
@@ -186,7 +187,7 @@ class Radiance:
             flat = len(psi), len(attenuation), -1
             kernels.subtract_scaled(recall(block).reshape(flat), attenuation, psi.reshape(flat))
 
-        rhs = np.zeros(self.vector.shape, dtype)
+        rhs = np.zeros(self.state.shape, dtype)
         if direct is not None:
             equations.parts(rhs).moments[:] = direct
         emission = equations.scatter(self._parts.moments, strengths, "emission", dtype)
@@ -203,7 +204,7 @@ class Radiance:
         source = (densities[:, None, None] * cells.represent(load))[None]
         # Single precision has no room for the unit of the load.
         size = largest(cells.comm, np.abs(source)) or 1.0
-        source, rhs = (source / size).astype(dtype), np.zeros(self.vector.shape, dtype)
+        source, rhs = (source / size).astype(dtype), np.zeros(self.state.shape, dtype)
         operator.add_sweep(rhs, source, None)
         vector, _ = operator.invert(
             rhs, tolerance, self.adjoint / size if warm and self.adjoint is not None else None

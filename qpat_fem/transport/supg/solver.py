@@ -12,7 +12,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Setting, Supply
+from qpat_fem.transport.scheme import Guess, Setting, Supply
 from qpat_fem.transport.supg.acceleration import Acceleration, Diffusion
 from qpat_fem.transport.supg.equations import Discretisation, Equations
 from qpat_fem.transport.supg.sensitivity import sensitivities
@@ -35,7 +35,7 @@ class SUPG:
         size = grid.shape[0] * grid.shape[1]
         self.krylov = Krylov(setting.domain.comm, size, setting.petsc_options)
 
-    def operator(self, absorption: Floats, scattering: Floats) -> "Operator":
+    def operator(self, absorption: Floats, scattering: Floats, like: object = None) -> "Operator":
         """Prepare to solve with these coefficients."""
         return Operator(self, absorption, scattering)
 
@@ -55,7 +55,7 @@ class Operator:
         supply: Supply,
         direct: Floats | None,
         tolerance: float,
-        guess: "Radiance | None",
+        guess: Guess | None,
     ) -> "Radiance":
         """Solve for the light of one source."""
         load = np.zeros((self.grid.space.size, self.grid.shape[1]))
@@ -71,7 +71,7 @@ class Operator:
         if direct is not None:
             direct = direct[..., 0]
             load += self.equations.direct_load(direct)
-        start, adjoint = (None, None) if guess is None else (guess.values, guess.adjoint)
+        start, adjoint = guess or (None, None)
         values, iterations = self.invert(load, tolerance, start)
         return Radiance(self, values, direct, emission, iterations, adjoint)
 
@@ -95,7 +95,7 @@ class Operator:
 
 
 class Radiance:
-    """The solution for one source. ``values`` has the shape (local nodes, ordinates)."""
+    """The solution for one source. ``state`` has the shape (local nodes, ordinates)."""
 
     def __init__(
         self,
@@ -109,12 +109,12 @@ class Radiance:
         self._operator, self._equations = operator, operator.equations
         self._sources = direct, emission
         self._space, self._weights = operator.grid.space, operator.grid.setting.ordinates.weights
-        self.values, self.adjoint, self.iterations = values, adjoint, iterations
+        self.state, self.adjoint, self.iterations = values, adjoint, iterations
         self.fluence = self._fluence(values, direct)
 
     def escaped(self) -> Floats:
         """The energy that leaves through each local boundary face: (faces, 1)."""
-        return self._operator.grid.boundary.escaped(self.values)
+        return self._operator.grid.boundary.escaped(self.state)
 
     def derivative(
         self, absorption: Floats, scattering: Floats, direct: Floats | None, tolerance: float
@@ -122,7 +122,7 @@ class Radiance:
         """The change of the fluence for changes of σa, σs and the uncollided moments."""
         loads = np.empty((*self._space.dofs.shape, len(self._weights)))
         for part, per_absorption, per_scattering in sensitivities(
-            self._equations, self.values, *self._sources
+            self._equations, self.state, *self._sources
         ):
             loads[part] = absorption[part, None, None] * per_absorption
             loads[part] += scattering[part, None, None] * per_scattering
@@ -143,7 +143,7 @@ class Radiance:
         if warm:
             self.adjoint = adjoint
         on_coefficients = np.empty((2, len(space.dofs)))
-        for part, *per_unit in sensitivities(self._equations, self.values, *self._sources):
+        for part, *per_unit in sensitivities(self._equations, self.state, *self._sources):
             local = adjoint[space.dofs[part]]
             on_coefficients[:, part] = [np.einsum("cik,cik->c", x, local) for x in per_unit]
         on_direct = None
