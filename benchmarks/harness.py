@@ -8,20 +8,28 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 _MARK = "RESULT "
 
+type Rows = Iterator[tuple[str, str]]
 
-def measure(job: str, ranks: int = 1, threads: int = 1, **arguments: Any) -> dict[str, Any]:
-    """Call "module.function" on some ranks, and return the dictionary that it gives."""
+
+def measure(
+    job: str, ranks: int = 1, threads: int = 1, package: Path | None = None, **arguments: Any
+) -> dict[str, Any]:
+    """Call "module.function" on some ranks, and return the dictionary that it gives.
+
+    ``package`` is a folder with another version of qpat_fem.
+    """
+    other = {} if package is None else {"PYTHONPATH": str(package)}
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [str(shutil.which("mpiexec", path=path)), "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, sys.executable, __file__, job, json.dumps(arguments)],
-        env=os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | other | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

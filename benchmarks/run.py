@@ -2,7 +2,8 @@
 
 python benchmarks/run.py [PART ...] [-o DIR]
 
-Run it on an otherwise idle machine. The part "large" takes long, and runs only when it is named.
+Run it on an otherwise idle machine. The parts "blood_volume" and "large_volume" take long, and run
+only when they are named.
 """
 
 import argparse
@@ -12,11 +13,11 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import measure
+import scaling
+from harness import Rows, measure
 from matplotlib.figure import Figure
 
 CORES, GOAL, PHOTONS = 2, 0.02, 400_000
@@ -27,8 +28,6 @@ mesh = { shape = "rectangle", size = [1, 1], cells = [4, 4] }
 medium = { absorption = 0.1, scattering = 5 }
 source = [{ type = "collimated", boundary = "xmin" }]
 """
-
-type Rows = Iterator[tuple[str, str]]
 
 
 def sweep(_: Path) -> Rows:
@@ -132,15 +131,6 @@ def optimisers(_: Path) -> Rows:
 
 
 def ranks(_: Path) -> Rows:
-    for dim, pixels in [(2, 120), (3, 16)]:
-        case = {"dim": dim, "pixels": pixels, "anisotropy": 0.9, "repeats": 2}
-        for name, sources, groups in [("mesh split, 1 source", 1, 1), ("8 sources split", 8, 2)]:
-            one = measure("solver.solve", sources=sources, **case)
-            two = measure("solver.solve", 2, sources=sources, groups=groups, **case)
-            yield (
-                f"two ranks against one, {dim}D, {name}",
-                f"{one['seconds'] / two['seconds']:.2f} times ({one['seconds']:.1f} s on one)",
-            )
     for dim, pixels in [(2, 30), (3, 8)]:
         case = {"dim": dim, "pixels": pixels, "anisotropy": 0.9, "repeats": 0, "ordinates": 14}
         one, eight = (measure("solver.solve", n, **case)["iterations"] for n in (1, 8))
@@ -261,14 +251,6 @@ def sound(folder: Path) -> Rows:
         )
 
 
-def large(_: Path) -> Rows:
-    report = measure("solver.large", pixels=44, iterations=1)
-    yield (
-        f"reconstruction, {report['cells']:,} tetrahedra, 4 sources, 1 step",
-        f"{report['memory'] / 1000:.1f} GB on one rank, {report['seconds']:.0f} s",
-    )
-
-
 def main() -> None:
     parts = {
         x.__name__: x
@@ -285,7 +267,13 @@ def main() -> None:
             estimate,
             accuracy,
             sound,
-            large,
+            scaling.release,
+            scaling.pairs,
+            scaling.wavelengths,
+            scaling.shares,
+            scaling.volume,
+            scaling.blood_volume,
+            scaling.large_volume,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -294,7 +282,7 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     print("| measure | result |\n|---|---|")
-    for name in arguments.parts or list(parts)[:-1]:
+    for name in arguments.parts or list(parts)[:-2]:
         for row in parts[name](arguments.output):
             print(f"| {' | '.join(row)} |", flush=True)
 

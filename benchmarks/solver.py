@@ -1,4 +1,4 @@
-"""Measurements of qpat_fem alone: the sweep, whole solves, and a large reconstruction."""
+"""Measurements of qpat_fem alone: the sweep, whole solves, and the optimisers."""
 
 import warnings
 from dataclasses import replace
@@ -107,24 +107,3 @@ def optimisers(unknowns: list[str]) -> dict[str, list[float]]:
         result = qp.reconstruct(experiment(2, 30, 4), data, start, **options)
         report[name] = [result.seconds, result.iterations]
     return report
-
-
-def large(pixels: int, iterations: int) -> dict[str, float]:
-    """The peak memory of all ranks in some steps of a reconstruction."""
-    truth = medium(0.9, lambda x: 0.2 + 0.1 * np.sin(3 * x[0]) * np.cos(2 * x[1]))
-    coarse = experiment(3, 10, 4, tolerance=1e-5)
-    data = [qp.to_image(coarse.domain, x, [pixels] * 3) for [x] in coarse.simulate(truth).pressure]
-    # Rough solves fill the same memory sooner.
-    setup = experiment(3, pixels, 4, petsc_options={"transport_ksp_rtol": 1e-5})
-    options = {"unknowns": ["absorption"], "noise": 0.05, "max_iterations": iterations}
-    try:
-        result = qp.reconstruct(setup, data, medium(0.9), **options)
-    except qp.ConvergenceError as stop:
-        result = stop.result
-    memory = MPI.COMM_WORLD.allreduce(peak())
-    return {
-        "cells": setup.domain.cell_count,
-        "memory": memory,
-        "seconds": result.seconds,
-        "misfit": result.misfit,
-    }

@@ -13,6 +13,7 @@ from scipy import ndimage
 import qpat_fem as qp
 from qpat_fem.meshing.refinement import refine
 from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.model.spectra import spectrum_values
 
 warnings.simplefilter("ignore")
 
@@ -84,7 +85,10 @@ def scan(fluence: str, out: str, voxels: int, blood: bool) -> dict[str, float]:
     for at, fine in enumerate(np.load(fluence)):
         ends = np.array(ABSORPTION["absorption"])
         if blood:
-            spectra = {x: qp.absorption_spectrum(x)(WAVELENGTHS)[at] / 10 for x in BLOOD}
+            spectra = {
+                x: spectrum_values(qp.absorption_spectrum(x), np.array(WAVELENGTHS), "mm", x)[at]
+                for x in BLOOD
+            }
             ends = sum(np.multiply(BLOOD[x], spectra[x]) for x in BLOOD)
         on_voxels = ndimage.zoom(fine, voxels / len(fine), order=1, mode="nearest", grid_mode=True)
         pressure = on_voxels * ends[1 * inside] * random.normal(1, NOISE, inside.shape)

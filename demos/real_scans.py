@@ -65,7 +65,7 @@ def mouse(scan: Path, output: Path) -> None:
         say("  mean {}: {mean:.3g}, {low:.3g} to {high:.3g}".format(name, **x))
     low, high = (result.fields["oxygen_saturation" + end].values for end in ("_low", "_high"))
     say(f"  a pixel's interval of saturation is {100 * np.nanmedian(high - low):.0f} points wide")
-    half = replace(case, data=[halved(case.data[0])]).reconstruct(uncertainty=False)
+    half = replace(case, data=[halved(case.data[0])]).reconstruct(uncertainty=False, resume=result)
     shift = half.fields["oxygen_saturation"].values - result.fields["oxygen_saturation"].values
     say(
         f"Half the detectors move the haemoglobin by {moved(result, half, 'total_haemoglobin'):.0%}"

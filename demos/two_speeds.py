@@ -1,6 +1,6 @@
 """Absorption in a body with its own speed of sound, with j-Wave as the acoustic model.
 
-python demos/two_speeds.py [-o DIR]        (needs: pip install jwave)
+python demos/two_speeds.py [-o DIR]        (needs: pip install jwave==0.2.1)
 
 Sound is slower in a disk of tissue than in the water around it, so the built-in model, which has
 one speed, does not hold. The data come from finer light and a wave grid twice as fine.
@@ -38,7 +38,7 @@ def pixels(finer: int) -> qp.Image:
 
 
 def waves(finer: int) -> LinearOperator:
-    """From the pixels to the series. JAX supplies the exact transpose."""
+    """From the pixels to the series. JAX supplies the transpose."""
     count, size, step = (PIXELS + 2 * MARGIN) * finer, PIXEL / finer, 1e-6 / RATE / finer
     grid = geometry.Domain((count, count), (1e-3 * size,) * 2)
     radii = np.hypot(*(np.indices((count, count)) - count // 2)) * size
@@ -59,7 +59,9 @@ def waves(finer: int) -> LinearOperator:
         return (blur @ simulate_wave_propagation(medium, times, **keys)[..., 0]).T.ravel()
 
     zero = jax.numpy.zeros((PIXELS * finer) ** 2)
-    forward, back = jax.jit(series), jax.jit(lambda load: jax.vjp(series, zero)[1](load)[0])
+    # j-Wave 0.2.1 starts each of its two densities from the pressure, but its gradient has only the
+    # first. OperatorData refuses the transpose if this factor is wrong.
+    forward, back = jax.jit(series), jax.jit(lambda load: 2 * jax.vjp(series, zero)[1](load)[0])
     return LinearOperator(
         (len(POSITIONS) * SAMPLES, len(zero)),
         lambda x: np.asarray(forward(np.float32(x)), float),

@@ -11,7 +11,7 @@ import ranks
 from files.command import error, images, qpat, summary
 from matplotlib.image import imread
 
-from qpat_fem.files.case import keys, light_keys, value_keys
+from qpat_fem.files.case import keys, light_keys, sound_keys, value_keys
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,7 +64,9 @@ def test_the_reference_names_every_key():
             " ".join(re.findall("`.*?`|^#.*", (ROOT / "docs/case-file.md").read_text(), re.M)),
         )
     )
-    known = [x for module in (keys, light_keys, value_keys) for x in vars(module).values()]
+    known = [
+        x for module in (keys, light_keys, sound_keys, value_keys) for x in vars(module).values()
+    ]
     tables = [x for x in known if isinstance(x, type) and issubclass(x, keys.Table)]
     assert {key for table in tables for key in table.model_fields} - words == set()
 

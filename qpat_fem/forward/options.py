@@ -36,7 +36,7 @@ class SolverOptions:
     )
     ordinates: int | None = option(
         "The least number of directions; by default 32 in 2D and 50 in 3D, enough for about 1% "
-        "on tissue.",
+        "on tissue. With an isotropic source they are 64 and 194.",
         None,
     )
     scheme: str = option("The discretisation in space.", "dg", choices=SCHEMES)

@@ -20,6 +20,7 @@ from qpat_fem.files.case.tables import (
     Unit,
     Whole,
     coordinates,
+    described,
     lower,
     shorthand,
     table_of,
@@ -45,20 +46,37 @@ class MeshTable(Pixels):
         "file": {*PIXEL_KEYS, "nodes", "elements", "first_index", "labels"}
         | {"region_names", "boundary_names", "cell_size"},
     }
-    shape: Annotated[str, word("rectangle", "box", "disk")] | None = None
-    size: PerAxis[Positive] | None = None
-    cells: PerAxis[Count] | None = None
-    diameter: Positive | None = None
-    cell_size: Annotated[float | str, BeforeValidator(_cell_size)] | None = None
-    length: Positive | None = None
-    nodes: str | None = None
-    elements: str | None = None
-    first_index: Literal[0, 1] | None = None
-    labels: str | None = None
-    region_names: dict[str, Whole] = {}
-    boundary_names: dict[str, Whole] = {}
-    refine: Annotated[int, Field(ge=0, le=20)] = 0
-    mirrors: Labels = []
+    shape: Annotated[str, word("rectangle", "box", "disk")] | None = described(
+        '"rectangle", "box" or "disk", in place of `file`.'
+    )
+    size: PerAxis[Positive] | None = described("A rectangle's or a box's lengths.")
+    cells: PerAxis[Count] | None = described(
+        "Its numbers of pixels, each of which is cut into 2 triangles or 6 tetrahedra."
+    )
+    diameter: Positive | None = described("A disk's.")
+    cell_size: Annotated[float | str, BeforeValidator(_cell_size)] | None = described(
+        "Mesh a label image's [smooth outlines](slices.md#outlines), with edges of this "
+        'length at the surface, or "auto". That is the default for a disk.'
+    )
+    length: Positive | None = described(
+        "Take a 2D mesh or shape as the plane z = 0 of [a body](slices.md#the-body) this long."
+    )
+    nodes: str | None = described("The name of that array in the file, if it is unusual.")
+    elements: str | None = described(
+        "Likewise. If `file` holds only the nodes, this is the other file."
+    )
+    first_index: Literal[0, 1] | None = described(
+        "0 or 1, the number of the first node. By default it is found out."
+    )
+    labels: str | None = described(
+        "The cell field that holds the region numbers, if its name is unusual."
+    )
+    region_names: dict[str, Whole] = described("Names for numbers: `{ fat = 1, gland = 2 }`.", {})
+    boundary_names: dict[str, Whole] = described("The same for boundary patches.", {})
+    refine: Annotated[int, Field(ge=0, le=20)] = described("How many times to halve every edge.", 0)
+    mirrors: Labels = described(
+        "Boundary patches that reflect all light, for planes of symmetry.", []
+    )
 
     @model_validator(mode="after")
     def _sized(self) -> Self:
@@ -106,17 +124,41 @@ type _NumberOrQuantity = Annotated[Quantity, WrapValidator(_plain_number), _AS_G
 class MediumTable(Table):
     """[medium]"""
 
-    absorption: Quantity | None = None
-    scattering: Quantity | None = None
-    reduced_scattering: Quantity | None = None
-    anisotropy: Quantity | None = None
-    phase_function: Curve | None = None
-    gruneisen: Quantity | None = None
-    refractive_index: _NumberOrQuantity = 1.0  # type: ignore[assignment]
-    chromophores: dict[str, Annotated[ChromophoreTable, BeforeValidator(_concentration)]] = {}
-    scattering_spectrum: Spectrum | None = None
-    gruneisen_spectrum: Spectrum | None = None
-    surroundings: Annotated[Spectrum, BeforeValidator(_constant)] | None = None
+    absorption: Quantity | None = described(
+        "A [quantity](#quantities), the same at all wavelengths. It may be left out if there "
+        "are chromophores."
+    )
+    scattering: Quantity | None = described("A quantity. Give exactly one of this and the next.")
+    reduced_scattering: Quantity | None = described("(1 − anisotropy) times the scattering.")
+    anisotropy: Quantity | None = described(
+        "The mean cosine of the Henyey-Greenstein phase function: a quantity, 0 by default."
+    )
+    phase_function: Curve | None = described(
+        "In its place, `{ angles = [...], values = [...] }` over 0 to 180 degrees. It is "
+        "interpolated linearly and normalised."
+    )
+    gruneisen: Quantity | None = described("A quantity, 1 by default.")
+    refractive_index: _NumberOrQuantity = described(
+        "A quantity, relative to the outside. [Where it "
+        "changes](light.md#a-refractive-index-per-region), light is reflected and bent.",
+        1.0,
+    )
+    chromophores: dict[str, Annotated[ChromophoreTable, BeforeValidator(_concentration)]] = (
+        described(
+            "By name, each with a `concentration` (a quantity) and a `spectrum`. Their products "
+            "add to the absorption. A name that result files use, such as `origin` or `file`, is "
+            "refused.",
+            {},
+        )
+    )
+    scattering_spectrum: Spectrum | None = described(
+        "A [spectrum](#spectra) that multiplies the coefficient."
+    )
+    gruneisen_spectrum: Spectrum | None = described("Likewise.")
+    surroundings: Annotated[Spectrum, BeforeValidator(_constant)] | None = described(
+        "The absorption outside, which dims beams on their way: a number, or a spectrum such "
+        'as "water".'
+    )
 
     @model_validator(mode="after")
     def _absorbs(self) -> Self:
@@ -162,9 +204,19 @@ class OutputTable(Table):
     """[output]"""
 
     #: Empty for "data": the pixels of the first data image.
-    grid: Annotated[list[Count], BeforeValidator(_grid)] | None = None
-    thickness: Positive | None = None
-    formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat", "ipasc")]] = ["npz"]
+    grid: Annotated[list[Count], BeforeValidator(_grid)] | None = described(
+        "Also write images: `[nx, ny]` or `[nx, ny, nz]` pixels over the mesh's bounding box, "
+        'or "data" for the pixels of the first data image. 2D pixels of a 3D body are a slab '
+        "around z = 0. Unknowns that are pixels are written by default."
+    )
+    thickness: Positive | None = described(
+        "Of that slab. By default it is the data's, or one pixel."
+    )
+    formats: OneOrMore[Annotated[str, word("npz", "nifti", "mat", "ipasc")]] = described(
+        '"nifti" and "mat" for the images, and "ipasc" for simulated series. "npz" is always '
+        "written.",
+        ["npz"],
+    )
 
 
 class FramesTable(Table):
@@ -187,10 +239,17 @@ class FramesTable(Table):
 class CaseFile(Table):
     """A whole case file."""
 
-    format: int = FORMAT
-    length_unit: Unit
-    wavelengths: OneOrMore[Positive] | None = None
-    frames: Annotated[FramesTable, shorthand("values", list)] | None = None
+    format: int = described("The version of these keys.", FORMAT)
+    length_unit: Unit = described(
+        '"mm", "cm" or "m". Lengths are in it, and coefficients per it.', ...
+    )
+    wavelengths: OneOrMore[Positive] | None = described(
+        "In nm. By default they are the data's, or there is a single one."
+    )
+    frames: Annotated[FramesTable, shorthand("values", list)] | None = described(
+        "The frames of a scan to reconstruct in turn, each [starting from the "
+        "last](your-own-data.md#frames): a list, or `{ first = 0, last = 9 }`."
+    )
     mesh: MeshTable
     medium: MediumTable
     source: OneOrMore[SourceTable]

@@ -14,6 +14,7 @@ from qpat_fem.files.case.tables import (
     Positive,
     Table,
     Unit,
+    described,
     listed,
     word,
 )
@@ -52,25 +53,71 @@ _SOURCES = {
 class LightTable(Table):
     """One source of light."""
 
-    type: Annotated[str, word(*_SOURCES)] | None = None
-    device: str | None = None
-    rotation: float = 0.0
-    boundary: OneOrMore[Label] | None = None
-    energy: OneOrMore[Positive] | None = None
-    intensity: OneOrMore[Positive] | None = None
-    direction: PerAxis[float] | None = None
-    position: PerAxis[float] | None = None
-    end: PerAxis[float] | None = None
-    density: Quantity | None = None
-    half_angle: float | None = None
-    emitter: list[PerAxis[float]] | None = None
-    spot: SpotTable | None = None
-    profile: Quantity | None = None
-    angular_profile: Curve | None = None
-    refracted: bool = False
-    aperture: ApertureTable | None = None
-    divergence: float | None = None
-    numerical_aperture: float | None = None
+    type: Annotated[str, word(*_SOURCES)] | None = described(
+        '"diffuse" (the same radiance in all inward directions), "collimated", "point" or '
+        '"cone" on the surface; a "beam" from an aperture; "isotropic" or "volume" '
+        "[inside](light.md#sources-inside)."
+    )
+    device: str | None = described(
+        'In place of `type`: "invision", or [a device file](slices.md#beams-and-devices).'
+    )
+    rotation: float = described("A device's turn about z in degrees, from x towards y.", 0.0)
+    boundary: OneOrMore[Label] | None = described(
+        'Diffuse, collimated, cone: "xmin" … "zmax", "all", a patch\'s name or number, or a '
+        "list of these."
+    )
+    energy: OneOrMore[Positive] | None = described(
+        "The total that enters the tissue, 1 by default; for a beam or a whole device, what "
+        "is emitted. One number, or one per wavelength. Signals may bring their own."
+    )
+    intensity: OneOrMore[Positive] | None = described(
+        "In its place, on the surface: the boundary value g of Mamonov and Ren. For a volume, "
+        "the factor on its density."
+    )
+    direction: PerAxis[float] | None = described(
+        "Collimated light's direction outside the tissue, by default the inward normal; a "
+        "cone's or a beam's axis; the axis of a point's `angular_profile`."
+    )
+    position: PerAxis[float] | None = described(
+        "A point on the boundary; an isotropic source's place; the centre of a beam's aperture."
+    )
+    end: PerAxis[float] | None = described(
+        "Isotropic: the light comes evenly from the line to here."
+    )
+    density: Quantity | None = described(
+        "Volume: a [quantity](#quantities), the light that is emitted per volume."
+    )
+    half_angle: float | None = described("Cone: in degrees.")
+    emitter: list[PerAxis[float]] | None = described(
+        "Cone: only rays from this segment (2 points) or parallelogram (a corner and its 2 "
+        "neighbours) shine."
+    )
+    spot: SpotTable | None = described(
+        'Diffuse, collimated, cone: `{ centre = [...], width = 2.0, shape = "gaussian" }`. '
+        'The width is a diameter: at half the maximum, or of a "tophat".'
+    )
+    profile: Quantity | None = described(
+        "In its place, an [image](#images) whose pixel at a boundary point is the relative "
+        "brightness there."
+    )
+    angular_profile: Curve | None = described(
+        "Point: the radiance against the angle from `direction`, as in `{ angles = [0, 20, "
+        "30], values = [1, 1, 0] }`. By default it is constant."
+    )
+    refracted: bool = described(
+        "Diffuse: if true, the light is diffuse outside the surface, not inside.", False
+    )
+    aperture: ApertureTable | None = described(
+        "Beam: `{ diameter = 0.4 }`, or `{ width = 12.0, height = 0.0, along = [1, 0, 0] }` "
+        "with the direction of the width. It lies across the beam, and is a point by default."
+    )
+    divergence: float | None = described(
+        "Beam: the full width at half maximum of a Gaussian over the angle, in degrees."
+    )
+    numerical_aperture: float | None = described(
+        "In its place, the sine of the half-angle of an evenly filled cone in the "
+        "surroundings. In water, that is the fibre's figure over 1.33."
+    )
 
     @model_validator(mode="after")
     def _fits_type(self) -> Self:
@@ -101,9 +148,17 @@ class LightTable(Table):
 class SourceTable(LightTable):
     """[[source]]: one image at each wavelength."""
 
-    together: Annotated[list[LightTable], BeforeValidator(listed)] = []
-    data: OneOrMore[Measured] | None = None
-    signals: OneOrMore[Recorded] | None = None
+    together: Annotated[list[LightTable], BeforeValidator(listed)] = described(
+        "More sources that fire in the same image: a list of tables with the keys above.", []
+    )
+    data: OneOrMore[Measured] | None = described(
+        "The measured pressure: an [image](#images), an image with a wavelength axis, or a "
+        "list with one per wavelength."
+    )
+    signals: OneOrMore[Recorded] | None = described(
+        "In its place, the measured [time series](#signals): one file, or a list with one per "
+        "wavelength."
+    )
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

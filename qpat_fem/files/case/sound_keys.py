@@ -12,6 +12,7 @@ from qpat_fem.files.case.tables import (
     Table,
     Unit,
     Whole,
+    described,
     listed,
     shorthand,
     word,
@@ -51,38 +52,75 @@ class Response(Table):
 class DetectorsTable(Table):
     """[detectors]"""
 
-    file: str | None = None
-    positions: Annotated[Positions, shorthand("file", str), shorthand("values", list)] | None = None
-    file_unit: Unit | None = None
-    axes: OneOrMore[str] | None = None
-    shift: PerAxis[float] | None = None
-    sampling_rate: float | None = None
-    start: float | None = None
-    samples: Count | None = None
-    sound_speed: float | None = None
-    waves: Annotated[str, word(*WAVES)] | None = None
-    thickness: Positive | None = None
+    file: str | None = described("A file of arrays that are named as the keys below.")
+    positions: Annotated[Positions, shorthand("file", str), shorthand("values", list)] | None = (
+        described(
+            "A row for each detector: a file, a list, or `{ arc = { radius = 40.5, first = -45, "
+            "last = 225, count = 256 } }` around the z axis, in degrees."
+        )
+    )
+    file_unit: Unit | None = described("The unit of the positions, by default `length_unit`.")
+    axes: OneOrMore[str] | None = described(
+        'The mesh\'s axis for each of their columns, as in "xzy" or `["x", "z", "-y"]`.'
+    )
+    shift: PerAxis[float] | None = described("Is added to them after that.")
+    sampling_rate: float | None = described("In MHz.")
+    start: float | None = described(
+        "The time from the pulse to the first sample in µs, 0 by default."
+    )
+    samples: Count | None = described(
+        "How many to simulate. By default they go on until the sound has passed."
+    )
+    sound_speed: float | None = described("In m/s.")
+    waves: Annotated[str, word(*WAVES)] | None = described(
+        '"spherical" by default, or "cylindrical" for the 2D wave equation.'
+    )
+    thickness: Positive | None = described(
+        "Of the slab around z = 0 that is heard. By default a 3D body is heard whole, and a "
+        "slice over one pixel."
+    )
     impulse_response: (
         Annotated[Response, shorthand("file", str), shorthand("values", list)] | None
-    ) = None
-    centre_frequency: float | None = None
-    bandwidth: float | None = None
-    element_width: float | None = None
+    ) = described(
+        'Convolution weights at the sampling rate: `{ file = "response.npy", zero = 64 }`, '
+        "where the entry `zero` has no delay."
+    )
+    centre_frequency: float | None = described(
+        "In its place, the centre of a Gaussian filter in MHz."
+    )
+    bandwidth: float | None = described(
+        "That filter's full width at half maximum, as a share of its centre."
+    )
+    element_width: float | None = described("Each detector's extent towards its nearest neighbour.")
 
 
 class SignalsTable(Table):
     """A source's measured series."""
 
-    file: str
-    key: str | None = None
-    axes: list[str] | None = None
-    index: dict[str, Whole] = {}
-    scale: float = 1.0
-    wavelengths: OneOrMore[Positive] | None = None
-    baseline: Whole | None = None
-    samples: Annotated[list[Whole], Field(min_length=2, max_length=2)] | None = None
-    skip: Annotated[list[Whole], BeforeValidator(listed)] = []
-    mask: str | None = None
+    file: str = described(
+        "IPASC, PATATO, SIMPA, or plain arrays. A name alone stands for this key.", ...
+    )
+    key: str | None = described("The name of a plain array.")
+    axes: list[str] | None = described(
+        'Its axes in order. By default they are the last of "source", "wavelength", '
+        '"detector" and "sample"; "frame" may be among them.'
+    )
+    index: dict[str, Whole] = described(
+        "The entry to take along an axis, from 0: `{ frame = 0 }`.", {}
+    )
+    scale: float = described("A factor that gives the values the unit of the pressure.", 1.0)
+    wavelengths: OneOrMore[Positive] | None = described("Those along the wavelength axis.")
+    baseline: Whole | None = described(
+        "The degree of an unknown polynomial in each channel. By default there is none, or "
+        "for a digitiser's counts an offset."
+    )
+    samples: Annotated[list[Whole], Field(min_length=2, max_length=2)] | None = described(
+        "The first and the last that count, from 0."
+    )
+    skip: Annotated[list[Whole], BeforeValidator(listed)] = described(
+        "Channels to leave out, from 0.", []
+    )
+    mask: str | None = described("A file that is 1 where samples, channels or both count.")
 
 
 type Recorded = Annotated[SignalsTable, shorthand("file", str)]
@@ -91,8 +129,14 @@ type Recorded = Annotated[SignalsTable, shorthand("file", str)]
 class ImageTable(Table):
     """[image]: the pixels and the method of ``qpat image``."""
 
-    pixel_size: Positive | None = None
-    size: PerAxis[Positive] | None = None
-    origin: PerAxis[float] | None = None
-    smoothing: Annotated[float, Field(ge=0)] | None = None
-    iterations: Count | None = None
+    pixel_size: Positive | None = described(
+        "By default that of `[reconstruct]`, or what sound travels in five samples."
+    )
+    size: PerAxis[Positive] | None = described(
+        "Of the field of view, which by default follows from the array."
+    )
+    origin: PerAxis[float] | None = described("Its lowest corner.")
+    smoothing: Annotated[float, Field(ge=0)] | None = described(
+        "The weight of the squared gradient relative to the data's, 0.005 by default."
+    )
+    iterations: Count | None = described("30 by default.")

@@ -33,6 +33,11 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def described(meaning: str, default: Any = None) -> Any:
+    """A key with its row of the manual. With a ``default`` of ..., it is required."""
+    return Field(default, description=meaning)
+
+
 def shorthand(key: str, *kinds: type) -> BeforeValidator:
     """Let a plain value stand for a table with one key."""
 

@@ -5,20 +5,47 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.case.tables import Label, OneOrMore, Positive, Table, Unit, Whole, shorthand
+from qpat_fem.files.case.tables import (
+    Label,
+    OneOrMore,
+    Positive,
+    Table,
+    Unit,
+    Whole,
+    described,
+    shorthand,
+)
 
 
 class Pixels(Table):
     """How to read an image file."""
 
-    file: str | None = None
-    key: str | None = None
-    axes: OneOrMore[str] | None = None
-    index: dict[str, Whole] | None = None
-    spacing: OneOrMore[Positive] | None = None
-    origin: OneOrMore[float] | None = None
-    file_unit: Unit | None = None
-    decimal: Literal[".", ","] | None = None
+    file: str | None = described("Its path.")
+    key: str | None = described(
+        "The array's name, a struct's member such as \"scan.p0\", or an HDF5 path. By default "
+        "it is the only image in the file."
+    )
+    axes: OneOrMore[str] | None = described(
+        'The array\'s axes in order, by default x, y[, z]: "yx", or a list that may also hold '
+        '"wavelength", "source" and "frame". "-y" runs backwards.'
+    )
+    index: dict[str, Whole] | None = described(
+        "The entry to take along an axis, from 0: `{ frame = 0 }`, or `{ z = 12 }` for a "
+        "slice. Along `source`, each source takes its own entry by default."
+    )
+    spacing: OneOrMore[Positive] | None = described(
+        "The pixel size, by default the file's: one number, or one per axis **in the order x, "
+        "y, z**, whatever `axes` says."
+    )
+    origin: OneOrMore[float] | None = described(
+        "The image's lowest corner in the same order; by default the file's, or 0. It is the "
+        "first pixel's corner unless an axis runs backwards."
+    )
+    file_unit: Unit | None = described(
+        "The unit of `spacing` and `origin`, by default `length_unit`. The values are not "
+        "converted; use `scale`."
+    )
+    decimal: Literal[".", ","] | None = described('"." or ",", where a text file is ambiguous.')
 
 
 PIXEL_KEYS = set(Pixels.model_fields) - {"file"}
@@ -38,8 +65,15 @@ class Values(Pixels):
     value: float | None = None
     scale: float = 1.0
     offset: float = 0.0
-    wavelengths: OneOrMore[Positive] | None = None
-    check_size: bool = True
+    wavelengths: OneOrMore[Positive] | None = described(
+        "Those along the wavelength axis, by default the file's or the case's. The case's are "
+        "picked from them."
+    )
+    check_size: bool = described(
+        "Refuse an image that spans under 15% of the mesh along every axis; over 7 times the "
+        "mesh along one and 3 times along all; or that fits only when transposed.",
+        True,
+    )
 
 
 type Quantity = Annotated[Values, shorthand("value", int, float), shorthand("file", str)]
@@ -79,11 +113,21 @@ class Data(Values):
     """A measured pressure."""
 
     forms = Values.forms | {"file": Values.forms["file"] | {"thickness", "blur", "deviation"}}
-    thickness: Positive | None = None
-    blur: Annotated[Kernel, BeforeValidator(_kernel), shorthand("file", str)] | None = None
+    thickness: Positive | None = described(
+        "A 2D image of a 3D body is its mean over the slab this thick around z = 0, in the "
+        "unit of `spacing`. By default it is that of a volume's layer, or one pixel."
+    )
+    blur: Annotated[Kernel, BeforeValidator(_kernel), shorthand("file", str)] | None = described(
+        "A Gaussian's full width at half maximum in that unit: one number, or one per axis. "
+        "Or a kernel on the image's pixels, odd along each axis: rows of numbers with axes "
+        "(x, y[, z]), or a file."
+    )
     deviation: (
         Annotated[Deviation, shorthand("value", int, float), shorthand("file", str)] | None
-    ) = None
+    ) = described(
+        "The pixels' standard deviation: a number or a file. It is multiplied by the image's "
+        "`scale`, unless it has its own."
+    )
 
 
 type Measured = Annotated[Data, shorthand("value", int, float), shorthand("file", str)]
