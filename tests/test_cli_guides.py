@@ -67,7 +67,7 @@ def test_the_reference_names_every_key():
     known = [
         x for module in (keys, light_keys, sound_keys, value_keys) for x in vars(module).values()
     ]
-    tables = [x for x in known if isinstance(x, type) and issubclass(x, keys.Table)]
+    tables = [x for x in known if isinstance(x, type) and issubclass(x, keys.KeyTable)]
     assert {key for table in tables for key in table.model_fields} - words == set()
 
 

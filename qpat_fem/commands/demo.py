@@ -19,6 +19,7 @@ from qpat_fem.model.fields import to_image
 from qpat_fem.model.image import Image
 
 _FILES = Path(__file__).parents[1] / "demo"
+# That of a good scanner's image.
 _NOISE = 0.03
 #: The reference's labels, from 1.
 _REGIONS = ("background", "disc of 6 mm", "disc of 3 mm", "vessel of 0.8 mm", "pale disc of 4 mm")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qpat_fem.base.errors import InputError
-from qpat_fem.files.image_layout import Layout
+from qpat_fem.files.image_layout import ImageLayout
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 from qpat_fem.model.overlap import extents
@@ -33,7 +33,7 @@ def check_place(image: Image, domain: Domain) -> None:
         )
 
 
-def check_plane(image: Image, layout: Layout, domain: Domain) -> None:
+def check_plane(image: Image, layout: ImageLayout, domain: Domain) -> None:
     """Refuse a volume of one layer that the user has put beside a slice's plane."""
     origin = np.ravel(layout.origin if layout.origin is not None else [])
     if domain.section is None or image.values.ndim == 3 or len(origin) < 3 or layout.index:

@@ -20,7 +20,7 @@ OTHERS = ("wavelength", "source", "frame")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class ImageLayout:
     """What a user says about an image file. The fields are those of `read_image`.
 
     ``other_lengths`` says whether a thickness or a blur is given in the ``file_unit`` too, and
@@ -40,7 +40,7 @@ class Layout:
     mapped: bool = False
 
 
-def name_axes(raster: Raster, layout: Layout) -> Raster:
+def name_axes(raster: Raster, layout: ImageLayout) -> Raster:
     """Give each axis a name, and turn round those that run backwards."""
     values = containers.numeric(raster.values)
     if layout.axes is None:
@@ -127,7 +127,7 @@ def flat_axis(shape: tuple[int, ...], index: Mapping[str, int], dim: int | None)
 
 
 def placement(
-    raster: Raster, layout: Layout, length_unit: str, dim: int, flat: int | None, path: Path
+    raster: Raster, layout: ImageLayout, length_unit: str, dim: int, flat: int | None, path: Path
 ) -> dict[str, Any]:
     """Spacing, origin and orientation in the domain's unit: the user's, else the file's."""
     given = centimetres(layout.file_unit or length_unit) / centimetres(length_unit)
@@ -172,7 +172,7 @@ def placement(
     return place
 
 
-def _unit(raster: Raster, layout: Layout, length_unit: str, path: Path) -> float:
+def _unit(raster: Raster, layout: ImageLayout, length_unit: str, path: Path) -> float:
     """The centimetres in the unit of a file's own geometry."""
     stated, given = raster.centimetres, layout.file_unit
     if stated is None:

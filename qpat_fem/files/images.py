@@ -19,7 +19,7 @@ from qpat_fem.files.formats.vtk import read_vti
 from qpat_fem.files.image_checks import check_place, check_plane
 from qpat_fem.files.image_layout import (
     SPACE,
-    Layout,
+    ImageLayout,
     flat_axis,
     in_order,
     name_axes,
@@ -96,7 +96,7 @@ def read_image(
         thickness, blur, deviation: as for an Image, with axes (x, y[, z]), but in the file's units:
             ``file_unit`` and ``scale`` apply to them.
     """
-    layout = Layout(
+    layout = ImageLayout(
         key=key,
         axes=axes,
         index=index,
@@ -144,7 +144,7 @@ def image_dim(domain: Domain) -> int | None:
 
 
 def read_stack(
-    path: Path, layout: Layout, length_unit: str, dim: int | None, source: int | None = None
+    path: Path, layout: ImageLayout, length_unit: str, dim: int | None, source: int | None = None
 ) -> Stack:
     """Read a file's images for a mesh of that unit and dimension (None: as the image has it).
 
@@ -195,7 +195,7 @@ def read_stack(
         return Stack(images, wavelengths)
 
 
-def _load(path: Path, layout: Layout, index: Mapping[str, int]) -> Raster:
+def _load(path: Path, layout: ImageLayout, index: Mapping[str, int]) -> Raster:
     kind = suffix(path)
     if kind in containers.HDF5_SUFFIXES:
         with containers.open_hdf5(path) as file:

@@ -18,7 +18,7 @@ from qpat_fem.files.formats.gmsh import read_gmsh
 from qpat_fem.files.formats.netgen import read_netgen
 from qpat_fem.files.formats.raw_mesh import RawMesh
 from qpat_fem.files.formats.xdmf import read_xdmf
-from qpat_fem.files.image_layout import Layout
+from qpat_fem.files.image_layout import ImageLayout
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.files.shared_meshes import SharedXdmf
 from qpat_fem.meshing.extrusion import extrude
@@ -48,7 +48,7 @@ class MeshFile:
     cell_size: float | str | None = None
     length: float | None = None
     #: Its ``file_unit`` holds for every format, the rest for a label image.
-    layout: Layout = field(default_factory=Layout)
+    layout: ImageLayout = field(default_factory=ImageLayout)
 
 
 def read_domain(
@@ -99,7 +99,7 @@ def read_domain(
         boundary_names=boundary_names or {},
         cell_size=cell_size,
         length=length,
-        layout=Layout(file_unit=file_unit, **image),
+        layout=ImageLayout(file_unit=file_unit, **image),
     )
     if (shared := read_shared(file, length_unit, comm, lambda *_: groups)) is not None:
         return shared if length is None else extrude(shared, length)
@@ -177,7 +177,7 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
 def _describes_an_image(file: MeshFile) -> bool:
     layout = replace(file.layout, file_unit=None)
     given = any(value is not None for value in (layout.spacing, layout.origin, file.cell_size))
-    return given or layout != Layout()
+    return given or layout != ImageLayout()
 
 
 def _read_raw(file: MeshFile) -> RawMesh | None:

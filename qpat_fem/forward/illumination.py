@@ -29,8 +29,8 @@ from qpat_fem.transport.solver import DiscreteSource
 LOSSES = ("emitted", "missed", "reflected", "dimmed")
 # Rays share a spectrum if the surroundings dim it alike to within this, either way.
 _ALIKE = 0.01
-# A rough model takes every so many of a beam's rays, which would otherwise be most of its cost.
-_ROUGH_STRIDE = 8
+# A low-order model takes every so many of a beam's rays, which would otherwise be most of its cost.
+_LOW_ORDER_STRIDE = 8
 # The most segments, at 12 bytes each, for which a diffuse source leaves the ordinates.
 _MOST_SEGMENTS = 5e7
 # Light that enters a clear part of a scattering body gets the dense rays of a clear one, if they
@@ -70,7 +70,7 @@ class Illumination:
         #: The sources on the surface or inside, all of whose light enters.
         self._entering: list[tuple[Source, DiffuseSource | Floats | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
-        self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _ROUGH_STRIDE: []}
+        self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _LOW_ORDER_STRIDE: []}
         self.doubts: list[str] = []
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         beams, domain = [], mesh.domain
@@ -91,9 +91,11 @@ class Illumination:
             return False
         return all(x.shows_ray_effects(new) == y for x, y in self._trials)
 
-    def discretised(self, setting: Setting, *, rough: bool) -> list[tuple[DiscreteSource, Floats]]:
+    def discretised(
+        self, setting: Setting, *, low_order: bool
+    ) -> list[tuple[DiscreteSource, Floats]]:
         """Each part of the light for these ordinates, with its intensity at each wavelength."""
-        beams = self._beams[_ROUGH_STRIDE if rough else 1]
+        beams = self._beams[_LOW_ORDER_STRIDE if low_order else 1]
         parts = [(DiscreteSource(setting, rays), energies) for rays, energies in beams]
         for source, light in self._entering:
             part = DiscreteSource(setting, light)
@@ -123,9 +125,9 @@ class Illumination:
             indices = around.refraction.on_surface
             return launch(domain, source, indices, mirrors=around.mirrors, **options)
 
-        bends = anywhere(domain.comm, around.refraction.on_surface != 1)
+        refracts = anywhere(domain.comm, around.refraction.on_surface != 1)
         # Refraction squeezes diffuse light into a cone, whose edge ordinates would blur.
-        if not isinstance(source, DiffuseSource) or (source.refracted and bends):
+        if not isinstance(source, DiffuseSource) or (source.refracted and refracts):
             rays = self._split(self._suitable(emission), MOST_ADDED).rays
             self.doubts += misplacement(domain, source, around.mirrors, rays.points)
             return rays

@@ -22,17 +22,17 @@ from qpat_fem.model.domain import Boundary
 from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import ordinates as rules
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.errors import Companion
 from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.resolution import is_clear
 from qpat_fem.transport.scattering import Scattering
 from qpat_fem.transport.scheme import Guess, Setting
 from qpat_fem.transport.solver import Exposure, Light, energies
-from qpat_fem.transport.walls import Walls
 
-# The ordinates and the degree of scattering of a rough model, by dimension: the fewest whose
+# The ordinates and the degree of scattering of a low-order model, by dimension: the fewest whose
 # Hessian takes Gauss-Newton no more steps on the paper's experiments.
-_ROUGH = {2: (12, 3), 3: (14, 1)}
+_LOW_ORDER = {2: (12, 3), 3: (14, 1)}
 # Wavelengths whose coefficients differ by no more than this share one diffusion solver, which costs
 # them no further iteration.
 _SAME_PRECONDITIONER = 0.1
@@ -97,17 +97,17 @@ class Transport(Link):
         for at, number in zip(*self._images, strict=True):
             losses[number, at] = self._illuminations[number].losses[at]
         self.losses: Floats = total(domain.across, losses)
-        self._discretise(rules.ordinates(domain.dim, options.ordinates), rough=False)
+        self._discretise(rules.ordinates(domain.dim, options.ordinates), low_order=False)
 
-    def rough(self) -> "Transport | None":
+    def low_order(self) -> "Transport | None":
         """A much cheaper link between the same spaces, with nearly this one's derivative."""
-        count, degree = _ROUGH[self.domain.dim]
+        count, degree = _LOW_ORDER[self.domain.dim]
         fewer = replace(rules.ordinates(self.domain.dim, count), degree=degree)
         if self._clear or len(self.setting.ordinates) < 2 * len(fewer):
             return None
-        rough = copy(self)
-        rough._discretise(fewer, rough=True)
-        return rough
+        low_order = copy(self)
+        low_order._discretise(fewer, low_order=True)
+        return low_order
 
     @cached_property
     def companion(self) -> Companion:
@@ -176,13 +176,15 @@ class Transport(Link):
                 predictor.add(both, light.radiance.state, light.input)
             yield (sources, wavelength), light
 
-    def _discretise(self, ordinates: rules.Ordinates, *, rough: bool) -> None:
+    def _discretise(self, ordinates: rules.Ordinates, *, low_order: bool) -> None:
         domain, tissue, options = self.domain, self._tissue, self._options
         self.setting = Setting(
             domain,
             ordinates,
             Scattering(ordinates, tissue.phase, domain.comm),
-            Walls(domain.cells.surface, ordinates, self._refraction.on_surface, self._mirrors),
+            BoundaryConditions(
+                domain.cells.surface, ordinates, self._refraction.on_surface, self._mirrors
+            ),
             self._refraction,
             dict(options.petsc_options or {}),
         )
@@ -208,7 +210,9 @@ class Transport(Link):
         with collectively(domain.across):
             for number, illumination in self._illuminations.items():
                 with about(f"source {number + 1}"):
-                    self._sources[number] = illumination.discretised(self.setting, rough=rough)
+                    self._sources[number] = illumination.discretised(
+                        self.setting, low_order=low_order
+                    )
 
 
 class Fluence:

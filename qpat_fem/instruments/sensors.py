@@ -232,6 +232,10 @@ def _spread(samples: Floats) -> float:
 
 def _roughness(values: Floats) -> float:
     """White noise's deviation, from the median of the second differences along the last axis."""
-    bends = np.abs(ndimage.convolve1d(values, [1, -2, 1], mode="nearest"))
-    bends = bends[np.isfinite(bends)]
-    return float(np.median(bends) / 0.6745 / np.sqrt(6)) if len(bends) else 0.0
+    second_differences = np.abs(ndimage.convolve1d(values, [1, -2, 1], mode="nearest"))
+    second_differences = second_differences[np.isfinite(second_differences)]
+    return (
+        float(np.median(second_differences) / 0.6745 / np.sqrt(6))
+        if len(second_differences)
+        else 0.0
+    )

@@ -41,9 +41,9 @@ class Chain:
         )
         return cls(unknowns, coefficients, transport, pressure, instrument)
 
-    def rough(self) -> "Chain | None":
+    def low_order(self) -> "Chain | None":
         """The same with a much cheaper transport, if there is one."""
-        transport = self.transport.rough()
+        transport = self.transport.low_order()
         return None if transport is None else replace(self, transport=transport)
 
     def at(

@@ -21,13 +21,13 @@ _TIGHTEST = 1e-12
 class Fit(ABC):
     """What the nonlinear and the linearised fits share: the Gauss-Newton Hessian.
 
-    That Hessian only steers the steps, so a rough chain with fewer ordinates may supply it.
+    That Hessian only steers the steps, so a low-order chain with fewer ordinates may supply it.
     The last values and gradients come from the full one, which therefore decides the result.
 
     Attributes:
         jacobian, residual: the Tangents of the chain and of the noise, at the latest point.
         last_residual, mean_square: the latest residual, and the mean of its squares.
-        accepted: that of the latest accepted step. While it is large, rough solves are good enough.
+        accepted: that of the latest accepted step. While it is large, loose solves are good enough.
         inflation: the variance of all errors, the method's own included, over that of the noise.
         products: how often the Hessian has been applied.
     """
@@ -42,14 +42,14 @@ class Fit(ABC):
     def evaluate(self, point: Point) -> tuple[float, Point]:
         """The value and its gradient."""
 
-    def use(self, make_chain: Callable[[], Chain], rough: Chain | None = None) -> None:
+    def use(self, make_chain: Callable[[], Chain], low_order: Chain | None = None) -> None:
         """Go on with another chain between the same spaces, made once this one's memory is free.
 
-        Its ``rough`` chain is made too, unless it is at hand.
+        Its ``low_order`` chain is made too, unless it is at hand.
         """
         point = self.jacobian.point
-        del self.jacobian, self._rough, self.rough_chain
-        self._start_from(make_chain().at(*point, self._value_tolerance()), rough)
+        del self.jacobian, self._low_order, self.low_order_chain
+        self._start_from(make_chain().at(*point, self._value_tolerance()), low_order)
 
     def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
@@ -87,29 +87,29 @@ class Fit(ABC):
         finally:
             self._curvature_error = _CURVATURE_ERROR
 
-    def _start_from(self, jacobian: Jacobian, rough: Chain | None = None) -> None:
+    def _start_from(self, jacobian: Jacobian, low_order: Chain | None = None) -> None:
         self.jacobian = jacobian
         self.residual: Tangent = self.noise.at(jacobian.value)
         self.last_residual = self.residual.value
         self.mean_square = self.noise.mean_square(jacobian.value)
-        self.rough_chain = rough or jacobian.chain.rough()
-        self._rough: Jacobian | None = None
+        self.low_order_chain = low_order or jacobian.chain.low_order()
+        self._low_order: Jacobian | None = None
 
     def _tolerance(self, error: float) -> float:
         """The transport solves' tolerance that gives a typical datum this relative error."""
-        return float(max(min(error, _CURVATURE_ERROR) * self.noise.dimness, _TIGHTEST))
+        return float(max(min(error, _CURVATURE_ERROR) * self.noise.typical_level, _TIGHTEST))
 
     def _value_tolerance(self) -> float:
         return self._tolerance(_VALUE_ERROR * self.noise.precision)
 
     def _steering(self) -> Jacobian:
         exact = self.jacobian
-        if self.rough_chain is None:
+        if self.low_order_chain is None:
             return exact
-        if self._rough is None or self._rough.point.x is not exact.point.x:
+        if self._low_order is None or self._low_order.point.x is not exact.point.x:
             tolerance = self._tolerance(_CURVATURE_ERROR)
-            self._rough = self.rough_chain.at(*exact.point, tolerance, self._rough)
-        return self._rough
+            self._low_order = self.low_order_chain.at(*exact.point, tolerance, self._low_order)
+        return self._low_order
 
 
 class NonlinearFit(Fit):

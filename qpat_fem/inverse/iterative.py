@@ -41,8 +41,9 @@ from qpat_fem.model.tissue import Tissue
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
-# The rough chain hands over once a step gains less than this share, or it would fit its own error.
-_ROUGH_GAIN = 0.3
+# The low-order chain hands over once a step gains less than this share. It would else fit its own
+# error.
+_LOW_ORDER_GAIN = 0.3
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
 _RELAXATIONS, _STILL = 3, 0.01
@@ -150,12 +151,12 @@ class Inversion:
         return self._start if isinstance(self.fit, LinearFit) else self.medium(last)
 
     def _approach(self) -> bool:
-        """Take the first steps with the rough chain alone. Returns whether the run may go on."""
+        """Take the first steps with the low-order chain alone. Returns whether to go on."""
         fit, progress, full = self.fit, self.progress, self.fit.jacobian.chain
-        if (rough := fit.rough_chain) is None:
+        if (low_order := fit.low_order_chain) is None:
             return True
-        fit.use(lambda: rough)
-        tolerance, progress.tolerance = progress.tolerance, max(progress.tolerance, _ROUGH_GAIN)
+        fit.use(lambda: low_order)
+        tolerance, progress.tolerance = progress.tolerance, max(progress.tolerance, _LOW_ORDER_GAIN)
         self._minimise(fresh=True)
         progress.tolerance, halted = tolerance, progress.must_end
         resolution = self._resolution
@@ -163,16 +164,18 @@ class Inversion:
             resolution = self.adaptation.shaded(resolution, self._found(self._iterate(self.z)))
         self.objective.forget()
         if resolution == self._resolution:
-            fit.use(lambda: full, rough)
+            fit.use(lambda: full, low_order)
         else:
-            kept = self._kept_rough(rough)
-            del full, rough
+            kept = self._kept_low_order(low_order)
+            del full, low_order
             fit.use(lambda: self._chain(resolution), kept)
         return not halted and progress.next_round()
 
-    def _kept_rough(self, rough: Chain | None) -> Chain | None:
-        """A large volume keeps the rough chain of its first mesh, which refining would multiply."""
-        return rough if self._basis.dim == 3 and self._basis.rows.count() > MANY_VOXELS else None
+    def _kept_low_order(self, low_order: Chain | None) -> Chain | None:
+        """A large volume keeps the low-order chain of its first mesh, which is far cheaper."""
+        return (
+            low_order if self._basis.dim == 3 and self._basis.rows.count() > MANY_VOXELS else None
+        )
 
     def _found(self, last: Iterate) -> Tissue:
         tissue = self.variables.asked.tissue.with_values(last.fields)
@@ -270,7 +273,9 @@ class Inversion:
     def _move_to(self, resolution: Resolution, threshold: float) -> None:
         self.fit.noise.threshold = threshold
         if resolution != self._resolution:
-            self.fit.use(lambda: self._chain(resolution), self._kept_rough(self.fit.rough_chain))
+            self.fit.use(
+                lambda: self._chain(resolution), self._kept_low_order(self.fit.low_order_chain)
+            )
         self.objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:

@@ -37,7 +37,7 @@ _HUBER = 2.0
 _OUTLYING = 0.05
 # Time series do not show these. The typical pressure is taken to be this share of the peak, and its
 # relative noise this share of a sample's, since many samples tell of each site.
-_DIMNESS, _AVERAGING = 0.1, 0.3
+_TYPICAL_LEVEL, _AVERAGING = 0.1, 0.3
 
 
 class Noise(Link):
@@ -52,7 +52,7 @@ class Noise(Link):
         used: the data that count. Left out are those that the starting medium leaves dark, and
             those below zero by more than the floor explains.
         count: how many they are, on all ranks.
-        dimness: the typical datum over its image's peak. A transport solve's tolerance counts
+        typical_level: the typical datum over its image's peak. A transport solve's tolerance counts
             relative to the peak.
         precision: the typical relative noise, as the misfit has it.
         stated: the same as the user and the images state it, without an estimated floor.
@@ -88,7 +88,7 @@ class Noise(Link):
         self._target = self._transform(data) + bias
 
         sizes = np.hypot(data, deviations)
-        self.dimness, self.precision = (
+        self.typical_level, self.precision = (
             self._typical(sizes / peaks),
             self._typical(deviations / sizes),
         )
@@ -131,7 +131,7 @@ class Noise(Link):
         self._relative, self._target = np.zeros(1), data / self._floor
         self.count = int(total(self._comm, self.used.sum()))
         self.stated = float(total(self._comm, np.sum(self._target**2)) / self.count) ** -0.5
-        self.dimness, self.precision = _DIMNESS, min(self.stated, 1) * _AVERAGING
+        self.typical_level, self.precision = _TYPICAL_LEVEL, min(self.stated, 1) * _AVERAGING
 
     def _level(self, volumes: Floats) -> None:
         """Weigh each datum by its volume alone, with the mean variance as the unit."""

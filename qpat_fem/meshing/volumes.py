@@ -15,9 +15,9 @@ _STEPS = 6
 _KEPT_QUALITY = 0.5
 # The furthest that a node moves along each axis, in pixels, so that it stays true to the labels.
 _FURTHEST = 0.75
-# The bend, in radians, that is added everywhere, so that a region with only flat sides can move.
-_LEAST_BEND = 1e-3
-# Rounds of averaging the bend over neighbours. Uneven facets would else roughen the outline.
+# The turn, in radians, that is added everywhere, so that a region with only flat sides can move.
+_LEAST_CURVATURE = 1e-3
+# Rounds of averaging the curvature over neighbours. Uneven facets would else roughen the outline.
 _AVERAGINGS = 4
 # Light is refracted at the surface, so inner outlines should do most of the moving.
 _SURFACE_MOBILITY = 0.1
@@ -26,7 +26,7 @@ _SURFACE_MOBILITY = 0.1
 def with_volumes(mesh: MeshArrays, volumes: Floats, bounds: Floats, spacing: Floats) -> MeshArrays:
     """Move the outlines' nodes as little as gives region ``i`` the volume ``volumes[i]``.
 
-    Nodes move in proportion to the bend around them, so flat sides stay flat. They stay within
+    Nodes move in proportion to the curvature around them, so flat sides stay flat. They stay within
     ``bounds`` (2, dim), and those that lie in a side of the bounds stay in it.
     """
     cells, labels = mesh.cells, mesh.cell_labels
@@ -96,12 +96,12 @@ def _mobility(mesh: MeshArrays, free: Bools) -> Floats:
 
     # The second eigenvalue of the mean of n nᵀ is the squared spread of the normals n.
     spread = mean_around((normals[:, :, None] * normals[:, None]).reshape(-1, dim**2))
-    bend = np.sqrt(np.linalg.eigvalsh(spread.reshape(-1, dim, dim))[:, -2:-1].clip(min=0))
-    sagitta = (bend + _LEAST_BEND) * mean_around(areas[:, None] ** (1 / (dim - 1)))
+    curvature = np.sqrt(np.linalg.eigvalsh(spread.reshape(-1, dim, dim))[:, -2:-1].clip(min=0))
+    sagitta = (curvature + _LEAST_CURVATURE) * mean_around(areas[:, None] ** (1 / (dim - 1)))
     smooth: Floats = sagitta
     for _ in range(_AVERAGINGS):
         smooth = mean_around(smooth[copies].mean(axis=1))
-    # Averaging must not spread a corner's bend over the flat sides next to it.
+    # Averaging must not spread a corner's curvature over the flat sides next to it.
     smooth = np.minimum(smooth, 3 * sagitta).ravel()
     area = np.bincount(copies.ravel(), np.repeat(areas, dim))
     mobility = np.full(count, np.inf)

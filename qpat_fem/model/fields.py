@@ -38,6 +38,7 @@ type Coefficient = (
     | Floats
 )
 
+# Of the rule that averages a function over a cell: far beyond the linear fields that it multiplies.
 _QUADRATURE_DEGREE = 5
 # For a Function on a finer mesh: the parts of one cell, and the points of all cells.
 _MOST_PARTS, _MOST_POINTS = 64, 500_000

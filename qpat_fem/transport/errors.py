@@ -16,13 +16,13 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.model.variation import Variation
 from qpat_fem.transport import ordinates as rules
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.dg.solver import DG, Operator, Radiance
 from qpat_fem.transport.dg.sweep import Crossings
 from qpat_fem.transport.dg.truncation import Truncation
 from qpat_fem.transport.resolution import shading
 from qpat_fem.transport.scheme import Scheme, Setting, Supply
 from qpat_fem.transport.solver import Light
-from qpat_fem.transport.walls import Walls
 
 #: The power of the number of ordinates with which their error falls, by dimension: the mean over
 #: twenty cases of tissue, beams, dark layers and clear regions.
@@ -57,9 +57,11 @@ class Companion:
         if len(fewer) == len(fine):  # No rule is smaller, so the next one must serve.
             fewer = rules.ordinates(domain.dim, 2 * len(fine))
         fewer = replace(fewer, degree=min(max(1, round(_DEGREE_SHARE * fine.degree)), fewer.degree))
-        walls = Walls(domain.cells.surface, fewer, setting.walls.indices, setting.walls.mirrors)
+        conditions = BoundaryConditions(
+            domain.cells.surface, fewer, setting.conditions.indices, setting.conditions.mirrors
+        )
         scattering = setting.scattering.truncated(fewer)
-        own = replace(setting, ordinates=fewer, scattering=scattering, walls=walls)
+        own = replace(setting, ordinates=fewer, scattering=scattering, conditions=conditions)
         self.scheme = DG(own, self.fine.vertices)
         #: The error of the setting's rule over its difference from the companion's.
         self.ratio = 1 / ((len(fine) / len(fewer)) ** ANGULAR_ORDER[domain.dim] - 1)

@@ -9,6 +9,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.transport.harmonics import harmonics
 
+#: By dimension, the fewest ordinates that keep within 1% of the Monte Carlo references.
 DEFAULT_COUNT = {2: 32, 3: 50}
 #: The default for an isotropic source inside. Its first scattering is so compact that the usual
 #: ordinates paint spots of 11% at an albedo of 0.9, and these of under 2%.

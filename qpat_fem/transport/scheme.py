@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, Protocol
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.model.domain import Domain
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.ordinates import Ordinates
 from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.scattering import Scattering
-from qpat_fem.transport.walls import Walls
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Setting:
     domain: Domain
     ordinates: Ordinates
     scattering: Scattering
-    walls: Walls
+    conditions: BoundaryConditions
     refraction: Refraction
     petsc_options: Mapping[str, Any]
 
@@ -37,7 +37,7 @@ class Setting:
 class Supply(NamedTuple):
     """The sources that the ordinates carry. Each is None on all ranks or on none."""
 
-    inflow: Floats | None = None  #: (wall entries, face nodes, sources)
+    inflow: Floats | None = None  #: (boundary entries, face nodes, sources)
     emission: Floats | None = None  #: q, constant in each cell: (cells, sources)
 
 

@@ -30,7 +30,7 @@ class DiscreteSource:
             self.rays, energy = TracedRays(setting, light), float(light.energies.sum())
         elif isinstance(light, DiffuseSource):
             self.diffuse, self.inflow = light, diffuse_inflow(setting, light)
-            energy = setting.walls.flux @ self.inflow.mean(axis=1)
+            energy = setting.conditions.flux @ self.inflow.mean(axis=1)
         else:
             self.emission, energy = light, light @ setting.domain.cells.volumes
         self.energy = float(total(setting.domain.comm, energy))

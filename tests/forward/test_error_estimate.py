@@ -14,8 +14,8 @@ from files.command import images, qpat, summary, write_case
 import qpat_fem as qp
 from qpat_fem.forward import accuracy
 from qpat_fem.transport import fresnel
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.ordinates import ordinates
-from qpat_fem.transport.walls import Walls
 
 CASES = {
     "layer": coarse_cases.layer,
@@ -220,7 +220,7 @@ def test_several_ranks_estimate_alike_and_reach_the_accuracy(count, groups):
 @pytest.mark.parametrize("count", [86, 110, 194])
 def test_finer_rules_lose_isotropic_light_as_fresnel_says(count):
     surface = qp.Domain.box([1, 1, 1], [1, 1, 1], length_unit="mm").cells.surface
-    walls = Walls(surface, ordinates(3, count), 1.4, np.zeros(len(surface), bool))
+    conditions = BoundaryConditions(surface, ordinates(3, count), 1.4, np.zeros(len(surface), bool))
     cosines = (np.arange(4000) + 0.5) / 4000
     exact = np.mean(cosines * (1 - fresnel.reflectance(cosines, 1.4))) / 2
-    assert walls.flux @ (1 - walls.reflectance) / 6 == pytest.approx(exact, rel=1e-3)
+    assert conditions.flux @ (1 - conditions.reflectance) / 6 == pytest.approx(exact, rel=1e-3)

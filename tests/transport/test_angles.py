@@ -7,8 +7,8 @@ from cases import rough_domain, twisted_domain
 import qpat_fem as qp
 from qpat_fem.model.phase import Phase
 from qpat_fem.transport import fresnel
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.ordinates import ordinates
-from qpat_fem.transport.walls import Walls
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -50,12 +50,12 @@ def test_fresnel_at_normal_brewster_and_critical_angles():
 @pytest.mark.parametrize("mirror", [False, True])
 def test_reflection_on_slanted_faces_is_reciprocal_and_loses_nothing(mirror):
     surface = twisted_domain().cells.surface
-    walls = Walls(surface, ordinates(3, 110), 1.4, np.full(len(surface), mirror))
-    fluxes = walls.coupling * walls.flux[:, None]
+    conditions = BoundaryConditions(surface, ordinates(3, 110), 1.4, np.full(len(surface), mirror))
+    fluxes = conditions.coupling * conditions.flux[:, None]
     assert abs(fluxes - fluxes.T).max() < 1e-15
-    assert walls.coupling.min() >= 0
+    assert conditions.coupling.min() >= 0
     # The reflectance of diffuse light from inside, for an index of 1.4, is 0.529.
-    mean = np.average(walls.reflectance, weights=walls.flux)
+    mean = np.average(conditions.reflectance, weights=conditions.flux)
     assert mean == pytest.approx(1 if mirror else 0.529, abs=1e-12 if mirror else 0.01)
 
 

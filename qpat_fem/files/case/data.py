@@ -13,7 +13,7 @@ from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.files.case import quantities
 from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.quantities import Folder
-from qpat_fem.files.case.value_keys import Companion, Data
+from qpat_fem.files.case.value_keys import CompanionArray, Data
 from qpat_fem.files.image_layout import spatial_axes
 from qpat_fem.files.images import Stack, as_data, image_dim, read_stack
 from qpat_fem.model.domain import Domain
@@ -103,7 +103,7 @@ def _check_coverage(domain: Domain, image: Any, name: str) -> None:
 def _images(table: Data, domain: Domain, folder: Folder, source: int) -> Stack:
     stack = quantities.stack(table, domain, folder, source)
 
-    def companions(own: Companion) -> list[Floats]:
+    def companions(own: CompanionArray) -> list[Floats]:
         """One array for each image."""
         with collectively(domain.world):
             arrays = _companion(own, table, domain, folder, source)
@@ -129,7 +129,7 @@ def _images(table: Data, domain: Domain, folder: Folder, source: int) -> Stack:
 
 
 def _companion(
-    own: Companion, table: Data, domain: Domain, folder: Folder, source: int
+    own: CompanionArray, table: Data, domain: Domain, folder: Folder, source: int
 ) -> list[Floats]:
     """A companion has the axes of its image, or those in space alone, or of its one slice."""
     if own.file is None and own.key is None:
@@ -137,7 +137,8 @@ def _companion(
     path, image = folder(own.file or str(table.file)), quantities.layout(table)
     same = replace(image, key=None, scale=1.0, wavelengths=None, spacing=1.0, origin=None)
     same = replace(
-        same, **own.model_dump(include=set(Companion.model_fields) - {"file"}, exclude_none=True)
+        same,
+        **own.model_dump(include=set(CompanionArray.model_fields) - {"file"}, exclude_none=True),
     )
     in_space = {axis: i for axis, i in (same.index or {}).items() if axis in "xyz"}
     axes = same.axes and spatial_axes(same.axes)

@@ -11,12 +11,12 @@ from qpat_fem.files.case.tables import (
     FORMAT,
     HOMES,
     Count,
+    KeyTable,
     Labels,
     OneOrMore,
     PerAxis,
     PetscOptions,
     Positive,
-    Table,
     Unit,
     Whole,
     coordinates,
@@ -95,7 +95,7 @@ class MeshTable(Pixels):
         return self
 
 
-class ChromophoreTable(Table):
+class ChromophoreTable(KeyTable):
     """[medium.chromophores.NAME]. Without a spectrum, the name is that of a built-in one."""
 
     concentration: Quantity
@@ -121,7 +121,7 @@ _AS_GIVEN = WrapSerializer(lambda value, dump: value if isinstance(value, float)
 type _NumberOrQuantity = Annotated[Quantity, WrapValidator(_plain_number), _AS_GIVEN]
 
 
-class MediumTable(Table):
+class MediumTable(KeyTable):
     """[medium]"""
 
     absorption: Quantity | None = described(
@@ -200,7 +200,7 @@ def _grid(value: Any) -> Any:
     return coordinates(value)
 
 
-class OutputTable(Table):
+class OutputTable(KeyTable):
     """[output]"""
 
     #: Empty for "data": the pixels of the first data image.
@@ -219,7 +219,7 @@ class OutputTable(Table):
     )
 
 
-class FramesTable(Table):
+class FramesTable(KeyTable):
     """Frames of a scan, counted from 0."""
 
     forms = {"values": set(), "last": {"first"}}
@@ -236,7 +236,7 @@ class FramesTable(Table):
         return self
 
 
-class CaseFile(Table):
+class CaseFile(KeyTable):
     """A whole case file."""
 
     format: int = described("The version of these keys.", FORMAT)
@@ -273,7 +273,7 @@ class CaseFile(Table):
         return self
 
 
-class ImageCase(Table):
+class ImageCase(KeyTable):
     """What ``qpat image`` reads of a case file. The body need not be known yet."""
 
     format: int = FORMAT

@@ -8,11 +8,11 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.files.case.sound_keys import DetectorsTable, Recorded
 from qpat_fem.files.case.tables import (
     FORMAT,
+    KeyTable,
     Label,
     OneOrMore,
     PerAxis,
     Positive,
-    Table,
     Unit,
     described,
     listed,
@@ -21,7 +21,7 @@ from qpat_fem.files.case.tables import (
 from qpat_fem.files.case.value_keys import Curve, Measured, Quantity
 
 
-class SpotTable(Table):
+class SpotTable(KeyTable):
     """A round spot of light."""
 
     centre: PerAxis[float]
@@ -29,7 +29,7 @@ class SpotTable(Table):
     shape: Annotated[str, word("gaussian", "tophat")] = "gaussian"
 
 
-class ApertureTable(Table):
+class ApertureTable(KeyTable):
     """The opening from which a beam starts."""
 
     diameter: float = 0.0
@@ -50,7 +50,7 @@ _SOURCES = {
 }
 
 
-class LightTable(Table):
+class LightTable(KeyTable):
     """One source of light."""
 
     type: Annotated[str, word(*_SOURCES)] | None = described(
@@ -175,7 +175,7 @@ class HeardSource(SourceTable):
         return self
 
 
-class DeviceBeam(Table):
+class DeviceBeam(KeyTable):
     """[[beam]]. Its energy is a share, relative to the other beams'."""
 
     in_a_case = False
@@ -187,7 +187,7 @@ class DeviceBeam(Table):
     energy: Positive = 1.0
 
 
-class Device(Table):
+class Device(KeyTable):
     """A whole device file."""
 
     in_a_case = False

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.case.keys import CaseFile
-from qpat_fem.files.case.tables import FORMAT, Table
+from qpat_fem.files.case.tables import FORMAT, KeyTable
 from qpat_fem.files.reading import read_text, reading
 
 # What a line that is not TOML most likely got wrong. The first match speaks.
@@ -55,7 +55,7 @@ def parse_case(text: str) -> CaseFile:
     return parse_tables(text, CaseFile, "source")
 
 
-def parse_tables[T: Table](text: str, whole: type[T], repeated: str) -> T:
+def parse_tables[T: KeyTable](text: str, whole: type[T], repeated: str) -> T:
     """Check a TOML text against the table ``whole``, in which [[repeated]] is a list."""
     # Spelt in two ways, [[source]] would make two lists, and the sources' order would be lost.
     text = re.sub(rf"(?im)^[ \t]*(\[\[?) *{repeated}\b", rf"\1{repeated}", text)

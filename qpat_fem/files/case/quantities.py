@@ -11,7 +11,7 @@ from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively
 from qpat_fem.files.case.value_keys import Curve, Pixels, SpectrumTable, Values
 from qpat_fem.files.image_checks import check_place, check_plane
-from qpat_fem.files.image_layout import Layout
+from qpat_fem.files.image_layout import ImageLayout
 from qpat_fem.files.images import Stack, image_dim, read_stack
 from qpat_fem.files.reading import choose
 from qpat_fem.files.spectra import read_spectrum
@@ -35,13 +35,13 @@ class Folder:
         return path
 
 
-def layout(table: Pixels) -> Layout:
+def layout(table: Pixels) -> ImageLayout:
     """What a table says about its image file."""
-    given = table.model_dump(include=set(Layout.__dataclass_fields__), exclude_unset=True)
+    given = table.model_dump(include=set(ImageLayout.__dataclass_fields__), exclude_unset=True)
     if table.index is not None:
         given["index"] = {axis.lower(): position for axis, position in table.index.items()}
     others = {"thickness", "blur"} & table.model_fields_set
-    return Layout(**given, other_lengths=bool(others))
+    return ImageLayout(**given, other_lengths=bool(others))
 
 
 def stack(table: Values, domain: Domain, folder: Folder, source: int | None = None) -> Stack:

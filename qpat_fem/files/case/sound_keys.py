@@ -6,10 +6,10 @@ from pydantic import BeforeValidator, Field
 
 from qpat_fem.files.case.tables import (
     Count,
+    KeyTable,
     OneOrMore,
     PerAxis,
     Positive,
-    Table,
     Unit,
     Whole,
     described,
@@ -20,7 +20,7 @@ from qpat_fem.files.case.tables import (
 from qpat_fem.model.detectors import WAVES
 
 
-class Arc(Table):
+class Arc(KeyTable):
     """Evenly spaced places on a circle around the z axis, from one angle in degrees to another."""
 
     radius: Positive
@@ -29,7 +29,7 @@ class Arc(Table):
     count: Count
 
 
-class Positions(Table):
+class Positions(KeyTable):
     """A row for each detector."""
 
     forms = {"file": {"key"}, "values": set(), "arc": set()}
@@ -39,7 +39,7 @@ class Positions(Table):
     arc: Arc | None = None
 
 
-class Response(Table):
+class Response(KeyTable):
     """Convolution weights."""
 
     forms = {"file": {"key"}, "values": set()}
@@ -49,7 +49,7 @@ class Response(Table):
     zero: Whole | None = None
 
 
-class DetectorsTable(Table):
+class DetectorsTable(KeyTable):
     """[detectors]"""
 
     file: str | None = described("A file of arrays that are named as the keys below.")
@@ -94,7 +94,7 @@ class DetectorsTable(Table):
     element_width: float | None = described("Each detector's extent towards its nearest neighbour.")
 
 
-class SignalsTable(Table):
+class SignalsTable(KeyTable):
     """A source's measured series."""
 
     file: str = described(
@@ -126,7 +126,7 @@ class SignalsTable(Table):
 type Recorded = Annotated[SignalsTable, shorthand("file", str)]
 
 
-class ImageTable(Table):
+class ImageTable(KeyTable):
     """[image]: the pixels and the method of ``qpat image``."""
 
     pixel_size: Positive | None = described(

@@ -86,10 +86,10 @@ type PetscOptions = dict[str, str | int | float | bool]
 
 
 #: Where the tables of a case file stand, for a key that is in the wrong one.
-HOMES: dict[str, type["Table"]] = {}
+HOMES: dict[str, type["KeyTable"]] = {}
 
 
-class Table(BaseModel):
+class KeyTable(BaseModel):
     """Keys may be written in any letter case. An unknown one is refused with the nearest."""
 
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
@@ -122,7 +122,7 @@ class Table(BaseModel):
         return keys
 
 
-def table_of(declared: Any, name: str, forms: Mapping[str, Any]) -> type[Table]:
+def table_of(declared: Any, name: str, forms: Mapping[str, Any]) -> type[KeyTable]:
     """The table whose keys are the options of a dataclass. A key that is left out is None.
 
     ``forms`` has the types of those that a file gives otherwise than Python does.
@@ -138,7 +138,7 @@ def table_of(declared: Any, name: str, forms: Mapping[str, Any]) -> type[Table]:
             number = next(plain[x] for x in plain if option.type in (x, x | None))
             kind = Annotated[number, AfterValidator(partial(_checked, option))]
         keys[option.name] = kind, ... if option.default is dataclasses.MISSING else None
-    return create_model(name, __base__=Table, **keys)
+    return create_model(name, __base__=KeyTable, **keys)
 
 
 def _checked(option: dataclasses.Field[Any], value: Any) -> Any:

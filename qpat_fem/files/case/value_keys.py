@@ -6,10 +6,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.case.tables import (
+    KeyTable,
     Label,
     OneOrMore,
     Positive,
-    Table,
     Unit,
     Whole,
     described,
@@ -17,7 +17,7 @@ from qpat_fem.files.case.tables import (
 )
 
 
-class Pixels(Table):
+class Pixels(KeyTable):
     """How to read an image file."""
 
     file: str | None = described("Its path.")
@@ -79,7 +79,7 @@ class Values(Pixels):
 type Quantity = Annotated[Values, shorthand("value", int, float), shorthand("file", str)]
 
 
-class Companion(Table):
+class CompanionArray(KeyTable):
     """An array that goes with an image. What it leaves open is as for that image."""
 
     file: str | None = None
@@ -89,14 +89,14 @@ class Companion(Table):
     decimal: Literal[".", ","] | None = None
 
 
-class Deviation(Companion):
+class Deviation(CompanionArray):
     """The standard deviation of an image's pixels."""
 
     value: Positive | None = None
     scale: Positive | None = None
 
 
-class Kernel(Companion):
+class Kernel(CompanionArray):
     """An image's blur: widths, or weights that stand in the case file or in another."""
 
     width: OneOrMore[Annotated[float, Field(ge=0)]] | None = None
@@ -133,7 +133,7 @@ class Data(Values):
 type Measured = Annotated[Data, shorthand("value", int, float), shorthand("file", str)]
 
 
-class SpectrumTable(Table):
+class SpectrumTable(KeyTable):
     """A dependence on the wavelength."""
 
     forms = {
@@ -156,7 +156,7 @@ class SpectrumTable(Table):
 type Spectrum = Annotated[SpectrumTable, shorthand("name", str), shorthand("values", list)]
 
 
-class Curve(Table):
+class Curve(KeyTable):
     """A function of an angle in degrees: linear between the points, and zero beyond them."""
 
     angles: list[Annotated[float, Field(ge=0, le=180)]]

@@ -24,7 +24,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 type _Row = tuple[int, list[str]]
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """``values`` has one row per line, NaN in empty cells. ``names`` are the columns' headings."""
 
     values: Floats
@@ -33,7 +33,7 @@ class Table(NamedTuple):
 
 def read_table(
     path: Path, decimal: str | None = None, *, pixels: bool = False, numbering: bool = True
-) -> Table:
+) -> TextTable:
     """Read numbers that are separated by commas, semicolons, tabs, bars or spaces.
 
     Titles above the numbers, comments after "#" and blank lines are skipped. ``decimal`` is the
@@ -83,7 +83,7 @@ def read_table(
     names = titles[-1][1] if titles and len(titles[-1][1]) == width else []
     filled = np.flatnonzero([any(cells[i] for _, cells in body) for i in range(width)])
     kept = slice(filled[0], filled[-1] + 1)  # Spreadsheets pad with empty columns.
-    return Table(values[:, kept], names[kept])
+    return TextTable(values[:, kept], names[kept])
 
 
 def _without_remarks(rows: list[_Row]) -> list[_Row]:

@@ -9,9 +9,15 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, largest
 from qpat_fem.forward.experiment import Experiment
-from qpat_fem.inverse.explicit.illumination import Beam, Cone, Illumination, Pencil, Point
+from qpat_fem.inverse.explicit.illumination import (
+    CollimatedLight,
+    ConeLight,
+    DirectLight,
+    Pencil,
+    PointLight,
+)
 from qpat_fem.inverse.explicit.outline import Outline
-from qpat_fem.inverse.explicit.sites import Sites
+from qpat_fem.inverse.explicit.sites import SampleSites
 from qpat_fem.model.domain import Domain, patches_of
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.image import Image
@@ -43,7 +49,7 @@ def check_clear(experiment: Experiment, tissue: Tissue, unknowns: tuple[str, ...
         )
 
 
-def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[Illumination]:
+def illuminations(experiment: Experiment, tissue: Tissue, sites: SampleSites) -> list[DirectLight]:
     """The light of each source. Sources whose rays cannot be followed back are refused."""
     if anywhere(experiment.domain.comm, tissue.refractive_index != 1) or patches_of(
         experiment.mirrors
@@ -53,18 +59,18 @@ def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[
             f"of 1 and no mirrors. {_INSTEAD}"
         )
     outline, wavelengths = Outline(experiment.domain), experiment.shape[1]
-    lights: list[Illumination] = []
+    lights: list[DirectLight] = []
     for source, *others in experiment.sources:
         if others:
             raise InputError(
                 f"the explicit methods need one source to an image, not several at once. {_INSTEAD}"
             )
         if isinstance(source, CollimatedSource):
-            lights.append(Beam(outline, sites, source, wavelengths))
+            lights.append(CollimatedLight(outline, sites, source, wavelengths))
         elif isinstance(source, PointSource):
-            lights.append(Point(outline, sites, source, wavelengths))
+            lights.append(PointLight(outline, sites, source, wavelengths))
         elif isinstance(source, ConeSource):
-            lights.append(Cone(outline, sites, source, wavelengths))
+            lights.append(ConeLight(outline, sites, source, wavelengths))
         else:
             raise InputError(
                 "the explicit methods need collimated, point or cone sources, and cannot follow "
@@ -73,10 +79,10 @@ def illuminations(experiment: Experiment, tissue: Tissue, sites: Sites) -> list[
     return lights
 
 
-def pairs(lights: list[Illumination]) -> list[dict[int, Pencil]]:
+def pairs(lights: list[DirectLight]) -> list[dict[int, Pencil]]:
     """The pairs of opposed beams, or else of point sources, with the sources' numbers."""
-    beams = [(n, light) for n, light in enumerate(lights) if isinstance(light, Beam)]
-    points = [(n, light) for n, light in enumerate(lights) if isinstance(light, Point)]
+    beams = [(n, light) for n, light in enumerate(lights) if isinstance(light, CollimatedLight)]
+    points = [(n, light) for n, light in enumerate(lights) if isinstance(light, PointLight)]
     found: list[dict[int, Pencil]] = [
         dict([first, second])
         for first, second in itertools.combinations(beams, 2)
@@ -95,7 +101,7 @@ def pairs(lights: list[Illumination]) -> list[dict[int, Pencil]]:
     return found
 
 
-def boundary_values(sites: Sites, product: Floats) -> Floats:
+def boundary_values(sites: SampleSites, product: Floats) -> Floats:
     """Υσa at the sites on the boundary and NaN at the others, from its values in the cells."""
     domain, cells = sites.domain, sites.domain.cells
     outer = np.concatenate(domain.comm.allgather(np.unique(cells.surface.keys)))

@@ -10,7 +10,7 @@ from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.inverse.explicit.outline import NO_FACE, OUTSIDE, SHADOWED, Outline
-from qpat_fem.inverse.explicit.sites import Sites
+from qpat_fem.inverse.explicit.sites import SampleSites
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import (
     CollimatedSource,
@@ -34,7 +34,7 @@ _FEWEST_SAMPLES = 30
 _FAINTEST = 1e-8
 
 
-class Arrival(NamedTuple):
+class Incidence(NamedTuple):
     """Rays at some points: φ0 (NaN outside the tissue), direction, and path in the tissue."""
 
     fluence: Floats
@@ -42,7 +42,7 @@ class Arrival(NamedTuple):
     lengths: Floats
 
 
-class Illumination(ABC):
+class DirectLight(ABC):
     """A source, seen from the sites.
 
     Attributes:
@@ -55,7 +55,7 @@ class Illumination(ABC):
     def __init__(
         self,
         outline: Outline,
-        sites: Sites,
+        sites: SampleSites,
         source: CollimatedSource | PointSource | ConeSource,
         wavelengths: int,
     ) -> None:
@@ -100,13 +100,13 @@ class Illumination(ABC):
         return np.concatenate(parts, axis=1)
 
 
-class Pencil(Illumination):
+class Pencil(DirectLight):
     """A source of which one ray reaches each point. ``rays`` are those to the sites' centres."""
 
-    rays: Arrival
+    rays: Incidence
 
     @abstractmethod
-    def arrival(self, points: Floats) -> Arrival:
+    def arrival(self, points: Floats) -> Incidence:
         """The rays to points of shape (n, dim)."""
 
     def _sample(self, points: Floats, uniform: Floats) -> tuple[Floats, Floats]:
@@ -126,11 +126,11 @@ class Pencil(Illumination):
         return moments
 
 
-class Beam(Pencil):
+class CollimatedLight(Pencil):
     """Parallel rays along ``axis``."""
 
     def __init__(
-        self, outline: Outline, sites: Sites, source: CollimatedSource, wavelengths: int
+        self, outline: Outline, sites: SampleSites, source: CollimatedSource, wavelengths: int
     ) -> None:
         self._source, self._open = source, _patch(sites.domain, source)
         if source.direction is not None:
@@ -145,28 +145,30 @@ class Beam(Pencil):
             )
         super().__init__(outline, sites, source, wavelengths)
 
-    def arrival(self, points: Floats) -> Arrival:
+    def arrival(self, points: Floats) -> Incidence:
         faces, lengths = self._outline.entries(points, self.axis)
         lit = (faces >= 0) & self._open[faces]
         fluence = np.where((faces >= 0) | (faces == SHADOWED), 0, np.nan)
         across = None if self._source.direction is None else self.axis
         entries = points[lit] - np.outer(lengths[lit], self.axis)
         fluence[lit] = brightness(self._source.profile, entries, across)
-        return Arrival(fluence, np.broadcast_to(self.axis, points.shape), np.where(lit, lengths, 0))
+        return Incidence(
+            fluence, np.broadcast_to(self.axis, points.shape), np.where(lit, lengths, 0)
+        )
 
 
-class Point(Pencil):
+class PointLight(Pencil):
     """Rays from ``position``: φ0 = g(v) cos θ / (|S^(d−1)| r^(d−1))."""
 
     def __init__(
-        self, outline: Outline, sites: Sites, source: PointSource, wavelengths: int
+        self, outline: Outline, sites: SampleSites, source: PointSource, wavelengths: int
     ) -> None:
         self._source = source
         place = seat(sites.domain, source, sites.domain.boundary_faces(()))
         self.position, self._normals, self._inward = place.point, place.normals, place.inward
         super().__init__(outline, sites, source, wavelengths)
 
-    def arrival(self, points: Floats) -> Arrival:
+    def arrival(self, points: Floats) -> Incidence:
         dim = points.shape[1]
         radii = np.linalg.norm(points - self.position, axis=1).clip(min=1e-100)
         directions = (points - self.position) / radii[:, None]
@@ -176,17 +178,17 @@ class Point(Pencil):
         cosines = directions[lit] @ self._inward
         profile = brightness(self._source.profile, directions[lit])
         fluence[lit] = profile * cosines.clip(min=0) / _sphere(radii[lit], dim)
-        return Arrival(fluence, directions, np.where(lit, radii, 0))
+        return Incidence(fluence, directions, np.where(lit, radii, 0))
 
 
-class Cone(Illumination):
+class ConeLight(DirectLight):
     """Rays in many directions about ``axis``.
 
     ``narrowness`` is the cone's angle over the largest that its emitter subtends, or else 1.
     """
 
     def __init__(
-        self, outline: Outline, sites: Sites, source: ConeSource, wavelengths: int
+        self, outline: Outline, sites: SampleSites, source: ConeSource, wavelengths: int
     ) -> None:
         domain = sites.domain
         self._source, self._open = source, _patch(domain, source)

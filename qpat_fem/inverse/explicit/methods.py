@@ -9,10 +9,10 @@ from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.inverse.explicit import choice
-from qpat_fem.inverse.explicit.illumination import Illumination, Point
+from qpat_fem.inverse.explicit.illumination import DirectLight, PointLight
 from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
 from qpat_fem.inverse.explicit.one_source import absorption_from
-from qpat_fem.inverse.explicit.sites import Sites, sites_of
+from qpat_fem.inverse.explicit.sites import SampleSites, sites_of
 from qpat_fem.inverse.explicit.two_sources import Pair
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.medium import Medium
@@ -95,14 +95,16 @@ def _merged(estimates: Sequence[tuple[Floats, Floats, Ints]]) -> Marked:
 
 
 def _both(
-    lights: list[Illumination], pressures: Floats, noises: Floats, floors: Floats, product: Floats
+    lights: list[DirectLight], pressures: Floats, noises: Floats, floors: Floats, product: Floats
 ) -> tuple[Floats, Floats, Ints]:
     """σa, Υ and the marks of the sites at one wavelength, from every pair of sources."""
     absorptions, gruneisens = [], []
     for pair in choice.pairs(lights):
         numbers, two = list(pair), list(pair.values())
         boundary = (
-            choice.boundary_values(two[0].sites, product) if isinstance(two[0], Point) else None
+            choice.boundary_values(two[0].sites, product)
+            if isinstance(two[0], PointLight)
+            else None
         )
         noise = np.sqrt(np.mean(noises[numbers] ** 2, axis=0))
         images = Pair(two, pressures[numbers], noise, floors[numbers], boundary)
@@ -113,7 +115,7 @@ def _both(
 
 
 def _gruneisen(
-    experiment: Experiment, start: Medium, sites: Sites, pressures: Floats, floors: Floats
+    experiment: Experiment, start: Medium, sites: SampleSites, pressures: Floats, floors: Floats
 ) -> Marked:
     """Υ = H / (σa φ). With σa known, the forward model gives φ for any source."""
     transport, tissue = experiment.discretise(start, may_fold=False)

@@ -14,7 +14,13 @@ from scipy.special import lambertw
 
 from qpat_fem.base.arrays import Floats, Ints, ratio
 from qpat_fem.base.parallel import total
-from qpat_fem.inverse.explicit.illumination import Cone, Illumination, Pencil, Point, uniform_share
+from qpat_fem.inverse.explicit.illumination import (
+    ConeLight,
+    DirectLight,
+    Pencil,
+    PointLight,
+    uniform_share,
+)
 from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
 from qpat_fem.inverse.explicit.peeling import peel
 from qpat_fem.inverse.noise import MODEL_ERROR
@@ -26,7 +32,7 @@ _INTEGRATION = 0.02
 
 
 def absorption_from(
-    light: Illumination, absorbed: Floats, noise: Floats, floor: Floats, marching: str
+    light: DirectLight, absorbed: Floats, noise: Floats, floor: Floats, marching: str
 ) -> tuple[Floats, Floats, Ints]:
     """σa, the trust in it and the marks of the sites.
 
@@ -36,7 +42,7 @@ def absorption_from(
     rates = ratio(absorbed, light.fluence)
     unmeasured = np.isnan(absorbed) & (light.fluence > 0)
     gaps = raster.gaps(sites.to_raster(unmeasured * 1.0) > 0.5)
-    reach = _NEAR_POINT * raster.width * isinstance(light, Point)
+    reach = _NEAR_POINT * raster.width * isinstance(light, PointLight)
     near = (light.path < reach) & (light.fluence > 0)
     # Where φ0 is uneven, it matters how a pixel on the edge of the mesh was averaged.
     trusted = np.where(near | ((sites.shares < 1) & (light.unevenness > 0.05)), np.nan, rates)
@@ -51,7 +57,7 @@ def absorption_from(
         if gaps.any():
             marks[paths.integrate(gaps * 1.0) > raster.width / 2] = Mark.BEHIND_UNMEASURED
     else:
-        assert isinstance(light, Cone)
+        assert isinstance(light, ConeLight)
         ratios, squares, marks = peel(
             light, sites.spread(ratio(trusted, left)), gaps, uniform, marching
         )
@@ -73,7 +79,7 @@ def absorption_from(
     return ratio(rates, left).clip(min=0), trust, marks
 
 
-def _absorption_at_entry(light: Illumination, rates: Floats, reach: float) -> float:
+def _absorption_at_entry(light: DirectLight, rates: Floats, reach: float) -> float:
     """The σa for which σa exp(−σa s) matches q on the first part of the rays."""
     sites = light.sites
     first = np.isfinite(rates) & (light.path < reach) & (sites.shares >= 0.5)

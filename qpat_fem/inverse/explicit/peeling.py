@@ -17,20 +17,23 @@ from scipy import ndimage
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import collectively, total
-from qpat_fem.inverse.explicit.illumination import Cone, uniform_share
+from qpat_fem.inverse.explicit.illumination import ConeLight, uniform_share
 from qpat_fem.inverse.explicit.marks import Mark
 from qpat_fem.inverse.explicit.raster import filled
 from qpat_fem.transport import sampling
 
+# The directions that sample the cone: at least, which are Fibonacci's lattice in 3D, and at most,
+# since the time grows in proportion.
 _DIRECTIONS = {2: 40, 3: 89}
 _MOST_DIRECTIONS = 400
+# Steps to a layer at least, so that none passes over a pixel.
 _FEWEST_STEPS = 2
 # A place is marked if more than this part of its light has come through a gap or a spent place.
 _MOST_TAINTED = 0.1
 
 
 def peel(
-    cone: Cone, rates: Floats, gaps: Bools, uniform: float, marching: str
+    cone: ConeLight, rates: Floats, gaps: Bools, uniform: float, marching: str
 ) -> tuple[Floats, Floats, Ints]:
     """T, ∫ q² dy and the marks at the sites, from q and the gaps of the data on the raster.
 

@@ -14,7 +14,7 @@ from qpat_fem.model.overlap import covering_window, overlap
 _MOST_PIXELS = 8
 
 
-class Raster:
+class SiteGrid:
     """Pixels that cover the mesh: those of an image, or else about as wide as the cells.
 
     Attributes:

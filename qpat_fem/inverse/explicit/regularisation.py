@@ -25,7 +25,7 @@ _CAUTION = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class LinearSystem:
     """Equations K c = y, each divided by its noise as if that were white.
 
     Attributes:
@@ -39,7 +39,7 @@ class Rows:
     places: Floats
 
 
-def fit_white(blocks: list[Rows], roughness: Floats, *, cautious: bool) -> Floats:
+def fit_white(blocks: list[LinearSystem], roughness: Floats, *, cautious: bool) -> Floats:
     """The c that minimises |K c − y|² + λ c·R c, at the λ under which the data are likeliest.
 
     The noise is taken as white and of any size. The constant, which R does not see, is free.
@@ -58,7 +58,9 @@ def fit_white(blocks: list[Rows], roughness: Floats, *, cautious: bool) -> Float
     return basis @ (loads / (seen + weight * (_CAUTION if cautious else 1) * (1 - seen)))
 
 
-def fit_smooth(blocks: list[Rows], roughness: Floats, white: float, smooth: float) -> Floats:
+def fit_smooth(
+    blocks: list[LinearSystem], roughness: Floats, white: float, smooth: float
+) -> Floats:
     """The coefficients if the noise has ``white`` and ``smooth`` shares of the stated variance.
 
     The smooth part is a Matérn field of order 3/2, with the likeliest correlation length. The data

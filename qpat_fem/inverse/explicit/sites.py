@@ -10,7 +10,7 @@ from scipy import ndimage
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.explicit.marks import Mark
-from qpat_fem.inverse.explicit.raster import Raster, filled, limited_slopes
+from qpat_fem.inverse.explicit.raster import SiteGrid, filled, limited_slopes
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, cell_values
 from qpat_fem.model.image import Image
@@ -21,7 +21,7 @@ _FINEST_IMAGE = 16
 _INSET = 1e-5
 
 
-class Sites(ABC):
+class SampleSites(ABC):
     """This rank's sites.
 
     Attributes:
@@ -30,7 +30,7 @@ class Sites(ABC):
     """
 
     domain: Domain
-    raster: Raster
+    raster: SiteGrid
     centres: Floats
     volumes: Floats
     shares: Floats
@@ -86,7 +86,7 @@ class Sites(ABC):
         return noise / np.sqrt(np.maximum(self.volumes / item.grid.volume, 1))
 
 
-def sites_of(domain: Domain, data: Sequence[Coefficient]) -> Sites:
+def sites_of(domain: Domain, data: Sequence[Coefficient]) -> SampleSites:
     """The pixels, if all data are images on one grid; otherwise the cells."""
     first = data[0]
     if (
@@ -100,11 +100,11 @@ def sites_of(domain: Domain, data: Sequence[Coefficient]) -> Sites:
     return CellSites(domain)
 
 
-class CellSites(Sites):
+class CellSites(SampleSites):
     """The local cells."""
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, self.raster = domain, Raster(domain, None)
+        self.domain, self.raster = domain, SiteGrid(domain, None)
         self.centres, self.volumes = domain.cells.centres, domain.cells.volumes
         self.shares = np.ones(len(domain.cells))
 
@@ -133,12 +133,12 @@ class CellSites(Sites):
         return barycentric @ self.domain.cells.vertices, weights
 
 
-class PixelSites(Sites):
+class PixelSites(SampleSites):
     """An equal share of the pixels that meet the mesh."""
 
     def __init__(self, domain: Domain, like: Image) -> None:
         self.domain, self._grid = domain, like.grid
-        self.raster = raster = Raster(domain, like.grid)
+        self.raster = raster = SiteGrid(domain, like.grid)
         parts, comm = raster.parts, domain.comm
         self._pixels = np.flatnonzero(raster.shares > 1e-9)[comm.rank :: comm.size]
         self._indices = np.column_stack(np.unravel_index(self._pixels, raster.shape))

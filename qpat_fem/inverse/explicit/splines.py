@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.inverse.explicit.raster import Raster
+from qpat_fem.inverse.explicit.raster import SiteGrid
 
 # Knots are at least this many pixels apart, and the data are pooled this many times as finely.
 _CLOSEST_KNOTS = 2.0
@@ -18,7 +18,7 @@ _STIFFNESS = 0.25
 class Splines:
     """About ``most`` quadratic B-splines with even knots across a raster."""
 
-    def __init__(self, raster: Raster, most: int) -> None:
+    def __init__(self, raster: SiteGrid, most: int) -> None:
         self._raster, shape = raster, np.array(raster.shape)
         self._size = shape * np.linalg.norm(raster.steps, axis=0)
         spacing = (self._size.prod() / most) ** (1 / len(shape))

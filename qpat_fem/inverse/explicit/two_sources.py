@@ -19,9 +19,9 @@ from scipy.stats import chi2
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import total
-from qpat_fem.inverse.explicit.illumination import Beam, Pencil
+from qpat_fem.inverse.explicit.illumination import CollimatedLight, Pencil
 from qpat_fem.inverse.explicit.marks import CERTAINTY, Mark
-from qpat_fem.inverse.explicit.regularisation import Rows, fit_smooth, fit_white
+from qpat_fem.inverse.explicit.regularisation import LinearSystem, fit_smooth, fit_white
 from qpat_fem.inverse.explicit.splines import Splines
 from qpat_fem.inverse.noise import MODEL_ERROR
 
@@ -111,7 +111,7 @@ class Pair:
             inverse, smoothed = self._fit(most, field, depths)
             depths = np.array([paths.integrate(field * inverse) for paths in self._paths])
         absorption = product * raster.interpolate(inverse, sites.centres)
-        if isinstance(self._lights[0], Beam) and not smoothed:
+        if isinstance(self._lights[0], CollimatedLight) and not smoothed:
             absorption += self._detail(self._lights[0].axis, self._misfit(depths), absorption)
         marks = np.where((self._marks == 0) & ~(absorption > 0), Mark.LOST_IN_NOISE, self._marks)
         return absorption, ratio(self._product(depths), absorption), marks
@@ -176,7 +176,7 @@ class Pair:
             return 0.0
         return float(min(_UNSEEN * seen, stated - rough) / stated)
 
-    def _equations(self, splines: Splines, product: Floats) -> list[Rows]:
+    def _equations(self, splines: Splines, product: Floats) -> list[LinearSystem]:
         blocks = [self._rows(splines, product, -1, self._difference, 1 / self._variances)]
         if self._depths is not None:
             weights = np.isfinite(self._depths) / (self._variances + self._boundary_error**2)
@@ -190,7 +190,7 @@ class Pair:
 
     def _rows(
         self, splines: Splines, product: Floats, sign: int, data: Floats, weights: Floats
-    ) -> Rows:
+    ) -> LinearSystem:
         """τ1 + sign τ2 = data, averaged over each of the splines' pools."""
         centres = self._sites.centres
         pools, count = splines.pools(centres), splines.pool_count
@@ -207,7 +207,7 @@ class Pair:
         used = sums[0] > 0
         weight, data, shared, *moments = sums[:, used]
         matrix = total(self._comm, matrix[used]) / np.sqrt(weight)[:, None]
-        return Rows(matrix, data / np.sqrt(weight), shared, (moments / weight).T)
+        return LinearSystem(matrix, data / np.sqrt(weight), shared, (moments / weight).T)
 
     def _white_share(self, misfit: Floats) -> float:
         """The part of the expected variance that changes from one site to the next.
@@ -237,8 +237,12 @@ class Pair:
                 slope += pace * (ahead + np.diff(field, axis=along, prepend=np.nan)) / 2
         detail: Floats = slope / 2
         # Noise shows in most second differences, and edges in few.
-        bends = np.abs(np.diff(detail, 2, axis=int(np.argmax(detail.shape))))
-        doubt = 3 * np.median(bends[np.isfinite(bends)]) if np.isfinite(bends).any() else np.inf
+        second_differences = np.abs(np.diff(detail, 2, axis=int(np.argmax(detail.shape))))
+        doubt = (
+            3 * np.median(second_differences[np.isfinite(second_differences)])
+            if np.isfinite(second_differences).any()
+            else np.inf
+        )
         detail = raster.interpolate(np.nan_to_num(detail), sites.centres)
         excess = np.sign(detail) * np.sqrt(
             (detail**2 - doubt**2 - (_LEAST_DETAIL * absorption) ** 2).clip(min=0)

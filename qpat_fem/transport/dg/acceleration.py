@@ -33,7 +33,7 @@ class Acceleration:
         like: "Acceleration | None",
     ) -> None:
         self._equations = equations
-        cells, walls = equations.cells, equations.walls
+        cells, conditions = equations.cells, equations.conditions
         forward = strengths[1] if len(strengths) > 1 else np.zeros(len(cells))
         # In a clear region the mean free path is the size of the domain at most.
         transport = np.maximum(absorption + strengths[0] - forward, 1 / extent)
@@ -45,8 +45,8 @@ class Acceleration:
             return
         surface = cells.surface
         passing, lost = (
-            np.bincount(walls.faces, flux, len(surface)) / surface.areas
-            for flux in (walls.flux, walls.flux * (1 - walls.reflectance))
+            np.bincount(conditions.faces, flux, len(surface)) / surface.areas
+            for flux in (conditions.flux, conditions.flux * (1 - conditions.reflectance))
         )
         leakage = np.zeros(cells.neighbours.shape)
         leakage[surface.cells, surface.faces] = 2 * lost / (2 - lost / passing)

@@ -1,6 +1,6 @@
 """The fixed-point form x = T x + b of the DG equations.
 
-The vector x holds the scattering moments, then the radiance that enters at reflecting walls, then
+The vector x holds the scattering moments, then the radiance that enters at reflecting faces, then
 that at the cuts of the sweep. T scatters the moments, sweeps, and collects all three anew.
 Everything is done in the precision of the arrays that come in.
 """
@@ -40,15 +40,15 @@ class Equations:
 
     def __init__(self, setting: Setting) -> None:
         self.cells = cells = setting.domain.cells
-        self.scattering, self.walls = setting.scattering, setting.walls
+        self.scattering, self.conditions = setting.scattering, setting.conditions
         self.weights = setting.ordinates.weights
         self.refraction = refraction = setting.refraction
         directions = setting.ordinates.directions
-        self.sweeper = Sweeper(cells, directions, self.walls, refraction.interfaces)
+        self.sweeper = Sweeper(cells, directions, self.conditions, refraction.interfaces)
         self._interfaces = None
         if refraction.varies:
             self._interfaces = couplings(cells, setting.ordinates, refraction, self.sweeper.cuts)
-        self.reflecting = self.sweeper.boundary[self.walls.reflecting]
+        self.reflecting = self.sweeper.boundary[self.conditions.reflecting]
         self._shapes = [
             (len(self.scattering), len(cells), cells.nodes),
             (len(self.reflecting), cells.dim),
@@ -59,7 +59,9 @@ class Equations:
         self.size: int = self._ends[-1]
         self.most_dofs = largest(cells.comm, len(cells) * cells.nodes)
         self._work: dict[str, Floats] = {}
-        self._couplings = {np.dtype(x): self.walls.coupling.astype(x, copy=False) for x in "fd"}
+        self._couplings = {
+            np.dtype(x): self.conditions.coupling.astype(x, copy=False) for x in "fd"
+        }
 
     def parts(self, vector: Floats) -> Parts:
         """Split a vector of shape (size, sources), or its flat form."""
@@ -143,7 +145,7 @@ class Equations:
         return (through @ _rows(arriving) + back @ _rows(leaving)).reshape(arriving.shape)
 
     def reflect(self, leaving: Floats) -> Floats:
-        """The radiance that enters at the reflecting walls, from that which leaves."""
+        """The radiance that enters at the reflecting faces, from that which leaves."""
         if not len(leaving):
             return leaving
         return (self._couplings[leaving.dtype] @ leaving.reshape(len(leaving), -1)).reshape(

@@ -1,6 +1,6 @@
 """Fresnel's reflection and refraction of the ordinates, where the index changes inside the tissue.
 
-As at the walls, each ordinate stands for a bin of directions. A face has a table of the fluxes
+As on the boundary, each ordinate stands for a bin of directions. A face has a table of the fluxes
 between the bins of both sides when the light is in equilibrium. It is symmetric, and each row sums
 to its bin's flux. So the face conserves energy, keeps that equilibrium, and is transposed by
 reversing the directions and scaling by n^(dim − 1).
@@ -17,10 +17,10 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.model.cells import Cells
 from qpat_fem.transport import fresnel, sampling
+from qpat_fem.transport.boundary_conditions import GRAZING, balance, half_sphere, nearest_bins
 from qpat_fem.transport.dg.sweep import Crossings
 from qpat_fem.transport.ordinates import Ordinates
 from qpat_fem.transport.refraction import Refraction
-from qpat_fem.transport.walls import GRAZING, balance, half_sphere, nearest_bins
 
 # Scalings of a table. What they leave over goes straight back, and is then below 0.1% of the flux.
 _SCALINGS = 80

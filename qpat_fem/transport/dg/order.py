@@ -20,8 +20,8 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.base.gathers import WIDTH
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.model.cells import Cells
+from qpat_fem.transport.boundary_conditions import GRAZING
 from qpat_fem.transport.dg.cell_solve import CACHED, FACE_BITS, STEP_BITS
-from qpat_fem.transport.walls import GRAZING
 
 # The cells of a tile, whose geometry and radiance fit in the first cache.
 _TILE = 384

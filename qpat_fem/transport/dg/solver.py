@@ -166,7 +166,7 @@ class Radiance:
         leaving = np.empty((*boundary.dofs.shape, self.fluence.shape[2]))
         for block in equations.blocks(leaving.shape[2]):
             boundary.read(recall(block), block, boundary.dofs, 1, leaving)
-        return equations.walls.escaping(leaving)
+        return equations.conditions.escaping(leaving)
 
     def derivative(
         self, absorption: Floats, scattering: Floats, direct: Floats | None, tolerance: float

@@ -9,9 +9,9 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.lanes import sized
 from qpat_fem.model.cells import Cells, face_nodes
+from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.dg import cell_solve, kernels
 from qpat_fem.transport.dg.order import sweep_order
-from qpat_fem.transport.walls import Walls
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +75,14 @@ class Sweeper:
     """Sweeps over a mesh.
 
     Attributes:
-        boundary: the entries of the Walls.
+        boundary: the entries of the BoundaryConditions.
         cuts: inflows that a sweep cannot know in time, because they close a cycle or cross one
             of the ``interfaces``.
     """
 
-    def __init__(self, cells: Cells, directions: Floats, walls: Walls, interfaces: Bools) -> None:
+    def __init__(
+        self, cells: Cells, directions: Floats, conditions: BoundaryConditions, interfaces: Bools
+    ) -> None:
         self.cells, self.directions = cells, directions
         self._order = order = sweep_order(cells, directions, interfaces)
         surface, halo = cells.surface, cells.halo
@@ -95,7 +97,10 @@ class Sweeper:
         #: By precision: the `cell_records`, and the σt that they hold.
         self._records: dict[Any, tuple[Floats, Floats | None]] = {}
         self.boundary = self._crossings(
-            walls.directions, surface.cells[walls.faces], surface.faces[walls.faces], shared=False
+            conditions.directions,
+            surface.cells[conditions.faces],
+            surface.faces[conditions.faces],
+            shared=False,
         )
         slots, ways = np.nonzero(order.late)
         late = np.column_stack([ways, halo.cells[slots], halo.faces[slots]])

@@ -52,10 +52,10 @@ class Truncation:
 
     def right_hand_side(self) -> Floats:
         """Of the equations for the error."""
-        equations, cells, walls = self._equations, self._cells, self._equations.reflecting
+        equations, cells, reflecting = self._equations, self._cells, self._equations.reflecting
         sources = self._slopes.shape[3]
         cuts, interfaces = equations.sweeper.cuts, equations.refraction.interfaces
-        leaving = np.zeros((*walls.dofs.shape, sources))
+        leaving = np.zeros((*reflecting.dofs.shape, sources))
         arriving, returning = np.zeros((2, *cuts.dofs.shape, sources))
         passable = np.where(interfaces, -1, cells.neighbours).astype(cells.neighbours.dtype)
 
@@ -72,7 +72,7 @@ class Truncation:
                 traces = cells.halo.extend(self._traces(k))
                 geometry = cells.gradients, passable, cells.matching, self._nodes
                 _lift_fluxes(traces, self._directions[k], *geometry, source)
-                rows, places = on(walls, k ^ 1)
+                rows, places = on(reflecting, k ^ 1)
                 leaving[rows] = traces[places]
                 rows, places = on(cuts, k ^ 1)
                 returning[rows] = traces[places]

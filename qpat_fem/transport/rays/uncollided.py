@@ -38,7 +38,7 @@ class TracedRays:
         setting, cells = self._setting, self._setting.domain.cells
         if anywhere(cells.comm, attenuation < self._least):
             self._least = np.minimum(self._least, _MARGIN * attenuation)
-            geometry = Geometry(cells, setting.walls.mirrors, setting.refraction)
+            geometry = Geometry(cells, setting.conditions.mirrors, setting.refraction)
             tracks = trace(geometry, self._rays, self._least)
             # Parallel rays share their harmonics, which then multiply the fluence afterwards.
             if len(tracks.directions) and np.ptp(tracks.directions, axis=0).max() < 1e-13:

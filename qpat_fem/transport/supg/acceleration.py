@@ -28,16 +28,16 @@ class Diffusion:
 
     def __init__(self, grid: Discretisation) -> None:
         self._grid, space = grid, grid.space
-        walls, cells = grid.setting.walls, space.cells
+        conditions, cells = grid.setting.conditions, space.cells
         self._pattern = petsc.Pattern(
             space.comm, (space.owned,) * 2, space.numbers[space.rows], space.numbers[space.columns]
         )
         passing, lost = (
-            np.bincount(walls.faces, flux, len(cells.surface))
-            for flux in (walls.flux, walls.flux * (1 - walls.reflectance))
+            np.bincount(conditions.faces, flux, len(cells.surface))
+            for flux in (conditions.flux, conditions.flux * (1 - conditions.reflectance))
         )
         self._leakage = grid.boundary.entries(2 * lost / (2 - lost / passing))
-        self._stiffness = space.bend[np.equal(*space.pairs)].sum(axis=0)
+        self._stiffness = space.streamline[np.equal(*space.pairs)].sum(axis=0)
         slopes = np.linalg.inv(space.mass[0] / cells.volumes[0]) @ space.flow
         #: For each axis, the sum over a node's cells of volume times slope.
         self.slopes = sparse.vstack(

@@ -4,26 +4,26 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.transport.scheme import Setting
-from qpat_fem.transport.supg.space import Space
+from qpat_fem.transport.supg.space import ElementSpace
 
 
-class Boundary:
-    """The walls on the nodes. Radiance and loads have the shape (local nodes, ordinates)."""
+class BoundaryTerms:
+    """The boundary conditions on the nodes. Radiance and loads have the shape (local nodes, ordinates)."""
 
-    def __init__(self, setting: Setting, space: Space) -> None:
-        self._walls = walls = setting.walls
+    def __init__(self, setting: Setting, space: ElementSpace) -> None:
+        self._conditions = conditions = setting.conditions
         self._space, weights = space, setting.ordinates.weights
         self._shape = space.size, len(weights)
         self._dofs, self._mass, self._embedding = space.faces()
         self._entering = (
-            self._dofs[walls.faces] * np.int64(len(weights)) + walls.directions[:, None]
+            self._dofs[conditions.faces] * np.int64(len(weights)) + conditions.directions[:, None]
         )
         self._leaving = self._entering ^ 1
-        self._rates = (walls.flux / weights[walls.directions])[:, None]
+        self._rates = (conditions.flux / weights[conditions.directions])[:, None]
         self._mirrored = (
-            self._entering[walls.reflecting],
-            self._leaving[walls.reflecting],
-            self._rates[walls.reflecting],
+            self._entering[conditions.reflecting],
+            self._leaving[conditions.reflecting],
+            self._rates[conditions.reflecting],
         )
         self._places = space.place(self._dofs[:, :, None], self._dofs[:, None, :])
 
@@ -34,17 +34,17 @@ class Boundary:
 
     def inflow_entries(self) -> tuple[tuple[Ints, Ints], Floats]:
         """The places (ordinate, matrix entry) and the values of ∫ |v·n| ψ w; places repeat."""
-        walls = self._walls
-        places = walls.directions[:, None, None], self._places[walls.faces]
+        conditions = self._conditions
+        places = conditions.directions[:, None, None], self._places[conditions.faces]
         return places, self._rates[:, :, None] * self._mass
 
     def load(self, inflow: Floats) -> Floats:
-        """The load of an inflow of shape (wall entries, face corners)."""
+        """The load of an inflow of shape (boundary entries, face corners)."""
         return self._add(self._entering, self._rates * inflow @ self._embedding.T @ self._mass)
 
     def reflect(self, radiance: Floats, *, transpose: bool) -> Floats | float:
-        """The load of the light that the walls send back."""
-        (entering, leaving, rates), coupling = self._mirrored, self._walls.coupling
+        """The load of the light that the boundary sends back."""
+        (entering, leaving, rates), coupling = self._mirrored, self._conditions.coupling
         if not len(rates):
             return 0.0
         if transpose:
@@ -54,7 +54,7 @@ class Boundary:
     def escaped(self, radiance: Floats) -> Floats:
         """The energy that leaves through each face, shape (faces, 1)."""
         means = radiance.take(self._leaving) @ self._mass.sum(axis=1)
-        return self._walls.escaping(means[:, None, None])
+        return self._conditions.escaping(means[:, None, None])
 
     def _add(self, places: Ints, values: Floats) -> Floats:
         sums = np.bincount(places.ravel(), values.ravel(), self._shape[0] * self._shape[1])

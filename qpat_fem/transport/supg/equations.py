@@ -5,10 +5,10 @@ from scipy import sparse
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.transport.scheme import Setting
-from qpat_fem.transport.supg.boundary import Boundary
+from qpat_fem.transport.supg.boundary import BoundaryTerms
 from qpat_fem.transport.supg.form import stabilisation
-from qpat_fem.transport.supg.space import Space
-from qpat_fem.transport.supg.streaming import Layout, Streaming
+from qpat_fem.transport.supg.space import ElementSpace
+from qpat_fem.transport.supg.streaming import MatrixPattern, Streaming
 
 
 class Discretisation:
@@ -20,9 +20,9 @@ class Discretisation:
     """
 
     def __init__(self, setting: Setting, degree: int) -> None:
-        self.setting, self.space = setting, Space(setting.domain, degree)
-        self.boundary = Boundary(setting, self.space)
-        self.layout = Layout(setting, self.space, self.boundary)
+        self.setting, self.space = setting, ElementSpace(setting.domain, degree)
+        self.boundary = BoundaryTerms(setting, self.space)
+        self.layout = MatrixPattern(setting, self.space, self.boundary)
         self.shape = self.space.owned, len(setting.ordinates)
         self.tested = [self.space.mass, *self.space.flow.swapaxes(2, 3)]
         factors = np.vstack([np.ones(self.shape[1]), setting.ordinates.directions.T])

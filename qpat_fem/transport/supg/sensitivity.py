@@ -37,14 +37,14 @@ def sensitivities(
         scattered *= phase.kernel[:, part][phase.degrees].T[:, None, :]
         emitted = np.tensordot(scattered, phase.synthesis.T, 1)
         flow = np.tensordot(space.flow[:, part], v, (0, 0))
-        bend = np.tensordot(space.bend[:, part], products, (0, 0))
+        streamline = np.tensordot(space.streamline[:, part], products, (0, 0))
         psi_along, emitted_along = (np.einsum("cjik,cjk->cik", flow, x) for x in (psi, emitted))
         tau, total, scattering, forward = (
             x[part, None, None]
             for x in (equations.tau, equations.total, equations.scattering, phase.kernel[0])
         )
         residual = scattering * emitted_along - total * psi_along
-        residual -= np.einsum("cijk,cjk->cik", bend, psi)
+        residual -= np.einsum("cijk,cjk->cik", streamline, psi)
         if emission is not None:
             residual += emission[part, None, None] * flow.sum(axis=1)
         on_total = stabilisation_slope(tau, total) * residual

@@ -20,14 +20,15 @@ from qpat_fem.model.domain import Domain
 from qpat_fem.transport.supg.form import CellMatrices
 
 
-class Space:
+class ElementSpace:
     """Lagrange elements of degree 1 or 2, with basis functions φ_i.
 
     Attributes:
         dofs: (cells, n), each cell's local nodes.
         mass: (cells, n, n), ∫ φ_i φ_j.
         flow: (dim, cells, n, n), ∫ φ_i ∂_a φ_j.
-        bend: (pairs, cells, n, n), the factor of v_a v_b in ∫ v·∇φ_i v·∇φ_j for each of ``pairs``.
+        streamline: (pairs, cells, n, n), the factor of v_a v_b in ∫ v·∇φ_i v·∇φ_j for each of
+            ``pairs``.
         lengths: (cells,), τ in a void.
         embedding: (n, dim + 1), from a linear field to its values at the nodes.
         projection: (dim + 1, n), from those values to the nearest linear field.
@@ -50,9 +51,9 @@ class Space:
         self.pairs = np.triu_indices(dim)
         self.mass = matrices(unit[0], unit[0])
         self.flow = np.array([matrices(axis, unit[0]) for axis in unit[1:]])
-        self.bend = np.array([matrices(unit[a], unit[b]) for a, b in np.add(self.pairs, 1).T])
+        self.streamline = np.array([matrices(unit[a], unit[b]) for a, b in np.add(self.pairs, 1).T])
         mixed = np.not_equal(*self.pairs)
-        self.bend[mixed] += self.bend[mixed].swapaxes(2, 3)
+        self.streamline[mixed] += self.streamline[mixed].swapaxes(2, 3)
 
         points = self.element.points
         self.embedding = np.column_stack([1 - points.sum(axis=1), points])

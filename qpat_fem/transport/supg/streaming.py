@@ -17,8 +17,8 @@ from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import largest, offset
 from qpat_fem.transport.scheme import Setting
-from qpat_fem.transport.supg.boundary import Boundary
-from qpat_fem.transport.supg.space import Space
+from qpat_fem.transport.supg.boundary import BoundaryTerms
+from qpat_fem.transport.supg.space import ElementSpace
 
 PREFIX = "streaming_"
 
@@ -30,10 +30,10 @@ _FACTORISATIONS: list[dict[str, Any]] = [
 _LARGEST_ERROR = 3.0
 
 
-class Layout:
+class MatrixPattern:
     """The numbering and the pattern, which all coefficients share."""
 
-    def __init__(self, setting: Setting, space: Space, boundary: Boundary) -> None:
+    def __init__(self, setting: Setting, space: ElementSpace, boundary: BoundaryTerms) -> None:
         self.space, self.options = space, setting.petsc_options
         self.directions = directions = setting.ordinates.directions
         count, dim = directions.shape
@@ -58,7 +58,7 @@ class Layout:
         for flow in space.flow:
             upwinded = space.entries(flow.swapaxes(1, 2), tau * total)
             parts.append(space.entries(flow, np.ones_like(tau)) + upwinded)
-        parts += [space.entries(bend, tau) for bend in space.bend]
+        parts += [space.entries(streamline, tau) for streamline in space.streamline]
         factors = np.column_stack([np.ones(len(v)), v, v[:, space.pairs[0]] * v[:, space.pairs[1]]])
         values = factors @ np.array(parts)
         np.add.at(values, *self._inflow)
@@ -68,7 +68,7 @@ class Layout:
 class Streaming:
     """The matrix for one set of coefficients, on arrays of shape (owned nodes, ordinates)."""
 
-    def __init__(self, layout: Layout, total: Floats, tau: Floats) -> None:
+    def __init__(self, layout: MatrixPattern, total: Floats, tau: Floats) -> None:
         self._layout, comm = layout, layout.space.comm
         self._matrix = layout.matrix(total, tau)
         self._given, self._found = self._matrix.createVecs()

@@ -21,11 +21,11 @@ GRAZING = 1e-12
 # to 8% for some 3D rules, however fine. Those with more ordinates than this are scaled to the exact
 # escape. The default rule errs by 1 to 2%, and keeps the results that have been published with it.
 _UNSCALED = 50
-# Scalings of a wall's table, with which the published results were made.
+# Scalings of a boundary face's table, with which the published results were made.
 _SCALINGS = 16
 
 
-class Walls:
+class BoundaryConditions:
     """One *entry* for each boundary face and each ordinate that enters through it.
 
     Entries are sorted by ordinate. Light that leaves is indexed by the entry of its reverse.
