@@ -34,6 +34,13 @@ def test_the_api_script_runs(tmp_path, monkeypatch):
     assert run_scripts("docs/api.md", tmp_path, monkeypatch)["simulation"].iterations > 0
 
 
+def test_the_scripts_on_light_and_on_the_jacobian_run(tmp_path, monkeypatch):
+    names = run_scripts("docs/light.md", tmp_path, monkeypatch)
+    assert names["radii"][names["reflectance"].argmax()] < 1
+    Path("meshes").unlink()
+    assert run_scripts("docs/jacobian.md", tmp_path, monkeypatch)["gradient"].shape == (256,)
+
+
 @pytest.mark.parametrize("page", ["README.md", *ROOT.glob("docs/*.md")], ids=lambda x: Path(x).name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text("utf-8")):

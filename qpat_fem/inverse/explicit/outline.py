@@ -33,7 +33,7 @@ class Outline:
         boxes[leaves:, 1] = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + slack
         for n in range(leaves - 1, 0, -1):
             boxes[n] = boxes[2 * n : 2 * n + 2, 0].min(0), boxes[2 * n : 2 * n + 2, 1].max(0)
-        # LinearSystem: the coordinates along a face's edges, then the height above it.
+        # Rows: the coordinates along a face's edges, then the height above it.
         sides = np.concatenate([corners[:, 1:] - corners[:, :1], self.normals[order, None]], axis=1)
         charts = np.ascontiguousarray(np.linalg.inv(sides).transpose(0, 2, 1))
         self._tree: tuple[Any, ...] = (

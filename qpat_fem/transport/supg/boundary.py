@@ -8,7 +8,7 @@ from qpat_fem.transport.supg.space import ElementSpace
 
 
 class BoundaryTerms:
-    """The boundary conditions on the nodes. Radiance and loads have the shape (local nodes, ordinates)."""
+    """On the nodes. Radiance and loads have the shape (local nodes, ordinates)."""
 
     def __init__(self, setting: Setting, space: ElementSpace) -> None:
         self._conditions = conditions = setting.conditions
