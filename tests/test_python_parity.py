@@ -18,11 +18,12 @@ from files.command import qpat
 import qpat_fem as qp
 from qpat_fem.base.progress_bar import progress_bar
 from qpat_fem.files.output.record import read_record
+from qpat_fem.inverse.checkpoint import Checkpoints
 from qpat_fem.plotting.window import Window
 
 ROOT = Path(__file__).parents[1]
 CASE = """length_unit = "cm"
-mesh = { shape = "rectangle", size = [1, 1], cells = [6, 6] }
+mesh = { file = "labels.npy", spacing = 0.2 }
 medium = { absorption = 0.3, scattering = 5 }
 reconstruct = { unknowns = ["absorption"], basis = "pixels", noise = 0.02, tolerance = 1e-6 }
 [[source]]
@@ -44,6 +45,7 @@ def folder(tmp_path_factory):
         medium = qp.Medium(absorption=lambda x, h=height: 0.2 + h * (x[1] > 0.6), scattering=5)
         frames.append(experiment.simulate(medium, grid=[10, 10]).images["pressure"][0][0].values)
     np.save(folder / "scan.npy", frames)
+    np.save(folder / "labels.npy", np.ones((5, 5)))
     (folder / "last.toml").write_text("frames = [2]\n" + CASE)
     (folder / "all.toml").write_text("frames = { last = 2 }\n" + CASE)
     return folder
@@ -61,6 +63,22 @@ def test_each_frame_starts_from_the_last_and_finds_what_it_would_alone(folder):
     assert steps[2] < alone.iterations
     again = qpat("reconstruct", folder / "all.toml", "-o", folder / "all", "--resume")
     assert "Frame" not in again.stdout
+
+
+def test_a_later_frame_resumes(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Checkpoints, "remove", lambda _: None)
+        qpat("reconstruct", folder / "all.toml", "-o", folder / "cut", "--no-plots", "--overwrite")
+    (folder / "cut" / "frame_0000" / "checkpoint.npz").unlink()
+    said = qpat("reconstruct", folder / "all.toml", "-o", folder / "cut", "--no-plots", "--resume")
+    assert said.stdout.count("Resuming") == 2
+
+
+def test_an_earlier_result_does_not_lower_the_ordinates(folder):
+    case = qp.read_case(folder / "last.toml")
+    finer = qp.Experiment(case.experiment.domain, case.experiment.sources, ordinates=48)
+    result = replace(case, experiment=finer).reconstruct(resume=case.reconstruct())
+    assert result.settings["ordinates"] == 48
 
 
 def test_frames_that_the_file_lacks_are_refused(folder):

@@ -39,7 +39,11 @@ def progress_bar(title: str, shown: bool, stream: TextIO | None = None) -> Itera
         )
         terminal = console.Console(file=stream)
         with progress.Progress(
-            *columns, console=terminal, refresh_per_second=4, transient=True
+            *columns,
+            console=terminal,
+            refresh_per_second=4,
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
         ) as bar:
             task = bar.add_task("", total=None)
             yield lambda text, share: bar.update(

@@ -19,6 +19,7 @@ from qpat_fem.inverse.driver import reconstruct
 from qpat_fem.inverse.result import Reconstruction
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
+from qpat_fem.model.tissue import sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,11 @@ class Case:
         """The text of ``qpat check``. With a ``figure``, its picture is saved there."""
         path, keys, study = self._read
         parts = {name: x for name, x in vars(self).items() if name != "_read"}
+        if self.experiment.shape != study.experiment.shape:
+            raise InputError(f"{path}: check needs the file's numbers of sources and wavelengths.")
+        tissue = sample(self.medium, self.experiment.domain, self.experiment.wavelengths)
         with one_thread():
-            text, shown = described(path, keys, replace(study, **parts))
+            text, shown = described(path, keys, replace(study, tissue=tissue, **parts))
         if figure is not None:
             draw_study(shown, path, Path(figure))
         return text

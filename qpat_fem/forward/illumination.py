@@ -17,10 +17,10 @@ from qpat_fem.transport.ray_effects import Trial
 from qpat_fem.transport.rays.aperture import Approach, Arrival
 from qpat_fem.transport.rays.bundles import Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
-from qpat_fem.transport.rays.interior import from_inside, is_a_tip
+from qpat_fem.transport.rays.interior import from_inside, starts_inside
 from qpat_fem.transport.rays.launch import launch
 from qpat_fem.transport.rays.splitting import MOST_ADDED, Split, split
-from qpat_fem.transport.rays.tracing import Surroundings
+from qpat_fem.transport.rays.tracing import RayMedium
 from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.scheme import Setting
 from qpat_fem.transport.solver import DiscreteSource
@@ -75,7 +75,9 @@ class Illumination:
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         beams, domain = [], mesh.domain
         for source in sources:
-            if isinstance(source, BeamSource) and not is_a_tip(domain, source, folded=mesh.folded):
+            if isinstance(source, BeamSource) and not starts_inside(
+                domain, source, folded=mesh.folded
+            ):
                 beams.append(source)
             else:
                 self._entering.append((source, self._enter(source, tissue)))
@@ -84,8 +86,13 @@ class Illumination:
 
     def suits(self, tissue: Tissue) -> bool:
         """Whether a tissue with other coefficients would get the same rays."""
+        for source, light in self._entering:
+            if isinstance(source, VolumeSource):  # A Function may have been changed in place.
+                now = self._mesh.average(source.density, "the density")
+                if anywhere(self._mesh.domain.comm, now != light):
+                    return False
         old, new = self._around, _surroundings(self._mesh, self._around.mirrors, tissue)
-        if not anywhere(old.cells.comm, new.scattering != old.scattering):
+        if not anywhere(old.cells.comm, new.reduced_scattering != old.reduced_scattering):
             return True
         if self._adapted or anywhere(old.cells.comm, new.clear != old.clear):
             return False
@@ -136,7 +143,9 @@ class Illumination:
         self._trials.append((trial, trial.shows_ray_effects(around)))
         if not self._trials[-1][1]:
             return source
-        segments = trial.segments_per_ray(around, around.scattering + tissue.optics()[0].min(0))
+        segments = trial.segments_per_ray(
+            around, around.reduced_scattering + tissue.optics()[0].min(0)
+        )
         for emitted in (self._suitable(emission), emission(False)):
             spare = int(_MOST_SEGMENTS / segments - emitted.bundles.counts.sum())
             if spare >= 0:
@@ -202,7 +211,7 @@ class Illumination:
             )
 
 
-def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundings:
+def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> RayMedium:
     reduced = tissue.optics().scattering.min(axis=0) * (1 - tissue.phase.moments(2)[1])
     cells = mesh.domain.cells
     size = total(cells.comm, cells.volumes.sum()) ** (1 / cells.dim)
@@ -210,7 +219,7 @@ def _surroundings(mesh: LightMesh, mirrors: Bools, tissue: Tissue) -> Surroundin
     absorption = total(cells.comm, tissue.optics().absorption.min(axis=0) @ cells.volumes)
     thickness = float(absorption / size ** (cells.dim - 1))
     refraction = Refraction(cells, tissue.refractive_index)
-    return Surroundings(cells, mirrors, refraction, reduced, clear, thickness)
+    return RayMedium(cells, mirrors, refraction, reduced, clear, thickness)
 
 
 def _dimmed(arrivals: list[_Arrived], outside: Floats) -> Iterator[_Arrived]:

@@ -38,7 +38,7 @@ class Simulation:
             matters, in the worst image.
         error_parts: the same by cause: "space", "angle", "coefficients" and "outline".
         images: if a grid was given, the "fluence" and the "pressure" on it, [source][wavelength].
-        leaving: (sources, wavelengths, faces), the exitance on this rank's boundary faces.
+        face_exitance: (sources, wavelengths, faces), the exitance on this rank's boundary faces.
     """
 
     domain: Domain
@@ -52,7 +52,7 @@ class Simulation:
     estimated_error: float | None = None
     error_parts: dict[str, float] = field(default_factory=dict)
     images: dict[str, list[list[Image]]] = field(default_factory=dict)
-    leaving: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)), repr=False)
+    face_exitance: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)), repr=False)
 
     @cached_property
     def exitance(self) -> list[list[Function]]:
@@ -60,7 +60,7 @@ class Simulation:
 
         Each Function lives on the mesh of the surface, and is constant on each face.
         """
-        return exitance.on_surface(self.domain, self.leaving)
+        return exitance.on_surface(self.domain, self.face_exitance)
 
 
 class _Solution(NamedTuple):
@@ -121,7 +121,7 @@ def simulate(
         estimated_error=estimate.error,
         error_parts=estimate.parts,
         images=images,
-        leaving=exitance.on_body(mesh, solution.escaped),
+        face_exitance=exitance.on_body(mesh, solution.escaped),
     )
     if refiner.failure is not None:
         raise ConvergenceError(refiner.failure, result)

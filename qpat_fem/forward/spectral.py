@@ -1,4 +1,4 @@
-"""What neighbouring wavelengths can lend each other."""
+"""Initial guesses from the solutions at earlier wavelengths."""
 
 from collections import deque
 
@@ -25,8 +25,9 @@ def alike(comm: Comm, one: Floats, other: Floats, within: float) -> bool:
 class Predictor:
     """Starts for one batch of sources, from its solutions at the wavelengths before.
 
-    The weights that mix their coefficients, and the squares of those, into the next ones mix the
-    solutions to second order. ``batches`` of these share the memory.
+    The guess is Σ w_i u_i with Σ w_i = 1. The weights make the same sums of the relative changes of
+    σa and σs, and of their squares, least, so it is right to second order. ``batches`` of these
+    share the memory.
     """
 
     def __init__(self, comm: Comm, batches: int) -> None:

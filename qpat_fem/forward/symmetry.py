@@ -34,10 +34,10 @@ def symmetric_medium(body: Domain, tissue: Tissue) -> bool:
 def symmetric_light(body: Domain, images: Sequence[Sequence[Source]], mirrors: Boundary) -> bool:
     """Whether each image's light is. Sources whose symmetry cannot be told count as without."""
     for sources in images:
-        beams = [_figures(body, x) for x in sources if isinstance(x, BeamSource)]
+        beams = [_signature(body, x) for x in sources if isinstance(x, BeamSource)]
         unmatched = [reflected for _, reflected in beams]
-        for figures, _ in beams:
-            twins = [i for i, other in enumerate(unmatched) if _alike(figures, other)]
+        for signature, _ in beams:
+            twins = [i for i, other in enumerate(unmatched) if _alike(signature, other)]
             if not twins:
                 return False
             del unmatched[twins[0]]
@@ -46,7 +46,7 @@ def symmetric_light(body: Domain, images: Sequence[Sequence[Source]], mirrors: B
     return _symmetric_boundary(body, mirrors)
 
 
-def _figures(body: Domain, beam: BeamSource) -> tuple[Floats, Floats]:
+def _signature(body: Domain, beam: BeamSource) -> tuple[Floats, Floats]:
     """Numbers that tell a beam from any other, and those of its mirror image."""
     size, opening = np.linalg.norm(body.high - body.low), beam.aperture
     axis, *sides = beam.frame(3)

@@ -27,7 +27,7 @@ from qpat_fem.transport.errors import Companion
 from qpat_fem.transport.refraction import Refraction
 from qpat_fem.transport.resolution import is_clear
 from qpat_fem.transport.scattering import Scattering
-from qpat_fem.transport.scheme import Guess, Setting
+from qpat_fem.transport.scheme import Guess, Operator, Setting
 from qpat_fem.transport.solver import Exposure, Light, energies
 
 # The ordinates and the degree of scattering of a low-order model, by dimension: the fewest whose
@@ -46,6 +46,13 @@ class Resolution(NamedTuple):
 
     mesh: LightMesh
     ordinates: int
+
+
+class _Prepared(NamedTuple):
+    """An operator, whose preconditioner may serve others, and its σa and σs."""
+
+    coefficients: Floats
+    operator: Operator
 
 
 class Transport(Link):
@@ -145,17 +152,19 @@ class Transport(Link):
         self, coefficients: Vector, tolerance: float, guesses: list[tuple[Batch, Light]] | None
     ) -> Iterator[tuple[Batch, Light]]:
         """Solve this group's batches one by one, using up the ``guesses``."""
-        prepared, comm, lender = -1, self.domain.comm, None
+        prepared, comm, shared = -1, self.domain.comm, None
         last = {sources.start: wavelength for sources, wavelength in self._batches}
         predictors: dict[tuple[int, int], Predictor] = {}
         for sources, wavelength in self._batches:
             absorption, scattering = both = self.inputs[0].values(coefficients)[:, wavelength]
             if wavelength != prepared:
                 petsc.free_dropped(comm)
-                if lender is not None and not alike(comm, lender[0], both, _SAME_PRECONDITIONER):
-                    lender = None
-                operator = self.scheme.operator(absorption, scattering, lender and lender[1])
-                prepared, lender = wavelength, lender or (both, operator)
+                if shared is not None and not alike(
+                    comm, shared.coefficients, both, _SAME_PRECONDITIONER
+                ):
+                    shared = None
+                operator = self.scheme.operator(absorption, scattering, shared and shared.operator)
+                prepared, shared = wavelength, shared or _Prepared(both, operator)
             exposures = [
                 Exposure(number - sources.start, source, intensities[wavelength])
                 for number in range(sources.start, sources.stop)

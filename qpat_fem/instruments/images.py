@@ -23,7 +23,7 @@ class Imager(Instrument):
     ) -> None:
         self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)), factors)
         self.output = Space("data", sites.rows, shape)
-        self.likenesses = {image: means.likeness for image, means in images.items()}
+        self.approximations = {image: means.approximation for image, means in images.items()}
         self._images = images
 
     def at(self, pressure: Vector, factors: Vector) -> Tangent:
@@ -33,7 +33,7 @@ class Imager(Instrument):
             lambda load: (self._transpose(load), np.zeros(self.inputs[1].shape)),
         )
 
-    def likeness_weights(self, weights: Floats) -> Floats:
+    def approximation_weights(self, weights: Floats) -> Floats:
         return weights
 
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.spaces import Link, Tangent, Vector
-from qpat_fem.instruments.sites import Likeness
+from qpat_fem.instruments.sites import Approximation
 
 
 class Instrument(Link, ABC):
@@ -14,17 +14,17 @@ class Instrument(Link, ABC):
     have the shape (sources, wavelengths, data).
 
     Attributes:
-        likenesses: of each image, by source and wavelength.
+        approximations: of each image, by source and wavelength.
     """
 
-    likenesses: dict[tuple[int, ...], Likeness]
+    approximations: dict[tuple[int, ...], Approximation]
 
     @abstractmethod
     def at(self, pressure: Vector, factors: Vector) -> Tangent: ...
 
     @abstractmethod
-    def likeness_weights(self, weights: Floats) -> Floats:
-        """Those of the likenesses' rows, (sources, wavelengths, sites), from those of the data."""
+    def approximation_weights(self, weights: Floats) -> Floats:
+        """Those of the approximations' rows, (sources, wavelengths, sites), from the data's."""
 
     @abstractmethod
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:

@@ -13,13 +13,13 @@ from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.linear_maps import Sparse
 from qpat_fem.base.parallel import offset, total
 from qpat_fem.instruments.blur import Blur
-from qpat_fem.instruments.sites import Likeness, Sites, own_means
+from qpat_fem.instruments.sites import Approximation, Sites, own_means
 from qpat_fem.model.image import Image
 
 #: A pixel with less of itself inside the body shows what lies outside too, and is left out.
 INSIDE = 0.95
-# The share of a pixel below which a site is not in its likeness: it would only fill the matrix.
-_LIKENED = 0.002
+# The share of a pixel below which a site is left out of its approximation, to keep that sparse.
+_LEAST_SHARE = 0.002
 
 
 class SiteMeans:
@@ -27,7 +27,7 @@ class SiteMeans:
 
     def __init__(self, sites: Sites) -> None:
         self.counts, self.volumes = np.broadcast_to(1.0, len(sites.rows)), sites.volumes
-        self.likeness = own_means(sites, np.arange(len(sites.rows)))
+        self.approximation = own_means(sites, np.arange(len(sites.rows)))
         self._nodes = sites.nodes
 
     def apply(self, pressure: Floats) -> Floats:
@@ -103,7 +103,7 @@ class PixelMeans:
         self._to_bins = Sparse(
             self._comm, (count, share), positions[self._homes], self._pixels, self._weights
         )
-        self.likeness = self._likeness(members, volumes)
+        self.approximation = self._approximation(members, volumes)
 
     def means(self, pixels: Floats) -> Floats:
         """The data that an image's values give; NaN where a site has none."""
@@ -136,7 +136,7 @@ class PixelMeans:
         whole = np.concatenate(self._comm.allgather(share)).reshape(self._coverage.shape)
         return (blur.transpose if transposed else blur.apply)(whole).ravel()[self._own]
 
-    def _likeness(self, members: Ints, volumes: Floats) -> Likeness:
+    def _approximation(self, members: Ints, volumes: Floats) -> Approximation:
         """Only a pixel that is alone in its bin is spread over the sites that it takes from.
 
         Anything more would fill the preconditioner for little gain.
@@ -152,6 +152,6 @@ class PixelMeans:
             # A step that leaves the padded grid wraps around into its margin, which has no data.
             takers = data.take(parts.pixels + step @ strides, mode="wrap")
             shares = weight * parts.integrals / volumes[parts.pixels, None]
-            kept = (takers >= 0) & (shares.sum(axis=1) > _LIKENED)
-            entries.append(Likeness(takers[kept], parts.cells[kept], shares[kept]))
-        return Likeness._make(map(np.concatenate, zip(*entries, strict=True)))
+            kept = (takers >= 0) & (shares.sum(axis=1) > _LEAST_SHARE)
+            entries.append(Approximation(takers[kept], parts.cells[kept], shares[kept]))
+        return Approximation._make(map(np.concatenate, zip(*entries, strict=True)))

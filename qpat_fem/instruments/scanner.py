@@ -74,7 +74,9 @@ class Scanner(Instrument):
         rows = Rows(comm, offset(comm, size) + np.arange(size))
         self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)), factors.space)
         self.output = Space("data", rows, shape)
-        self.likenesses = dict.fromkeys(self.sensors, own_means(sites, np.arange(len(sites.rows))))
+        self.approximations = dict.fromkeys(
+            self.sensors, own_means(sites, np.arange(len(sites.rows)))
+        )
         self._places = [factors.names.index(x) if x in factors.names else None for x in PARAMETERS]
         if not anywhere(comm, size):
             raise InputError("there are no data.")
@@ -106,12 +108,12 @@ class Scanner(Instrument):
 
         return self._tangent(self._apply(pixels, parameters), derivative, transpose)
 
-    def likeness_weights(self, weights: Floats) -> Floats:
+    def approximation_weights(self, weights: Floats) -> Floats:
         sums = total(self._comm, [(weights**2).sum(axis=2), self._measured.sum(axis=2)])
         return np.sqrt(self._sensitivities * (sums[0] / sums[1].clip(min=1))[:, :, None])
 
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
-        return ((self.likeness_weights(weights) * pressure.mean(axis=3)) ** 2).sum(axis=(0, 1))
+        return ((self.approximation_weights(weights) * pressure.mean(axis=3)) ** 2).sum(axis=(0, 1))
 
     def padded(self, own: Mapping[tuple[int, ...], Floats]) -> Floats:
         """The sensors' data as the values of a vector."""

@@ -21,7 +21,7 @@ class Sites(Protocol):
         """The local sites' intersections with an image's pixels, and a whole pixel's volume."""
 
 
-class Likeness(NamedTuple):
+class Approximation(NamedTuple):
     """A sparse stand-in for an instrument, whose normal matrix is close to the instrument's.
 
     The datum at the position ``data[i]`` takes ``shares[i] @ pressure[sites[i]]``.
@@ -32,7 +32,7 @@ class Likeness(NamedTuple):
     shares: Floats
 
 
-def own_means(sites: Sites, chosen: Ints) -> Likeness:
-    """The likeness in which the datum of each chosen site is that site's mean."""
+def own_means(sites: Sites, chosen: Ints) -> Approximation:
+    """The approximation in which the datum of each chosen site is that site's mean."""
     shares = np.broadcast_to(1 / sites.nodes, (len(chosen), sites.nodes))
-    return Likeness(sites.rows.own_positions()[chosen], chosen, shares)
+    return Approximation(sites.rows.own_positions()[chosen], chosen, shares)

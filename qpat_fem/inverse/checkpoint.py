@@ -28,15 +28,20 @@ class Checkpoints:
     """One file. Every method is collective.
 
     Args:
-        problem, figures: a text and some numbers that tell this problem from any other.
-        restart: how the user starts again, in words.
+        problem, signature: a text and some numbers that tell this problem from any other.
+        restart_hint: how the user starts again, in words.
     """
 
     def __init__(
-        self, path: Path, domain: Domain, problem: str, restart: str, figures: Sequence[float] = ()
+        self,
+        path: Path,
+        domain: Domain,
+        problem: str,
+        restart_hint: str,
+        signature: Sequence[float] = (),
     ) -> None:
         self._path, self._domain, self._problem = path, domain, problem
-        self._restart, self._figures = restart, list(figures)
+        self._restart_hint, self._signature = restart_hint, list(signature)
         # A mesher of another version may make another mesh of the same files.
         centres = domain.cells.centres / np.linalg.norm(domain.high - domain.low)
         moments = total(domain.comm, np.cos(domain.cells.ids) @ centres)
@@ -63,7 +68,7 @@ class Checkpoints:
         if self._domain.world.rank == 0:
             state = {k: x for k, x in vars(iterate).items() if k not in ("fields", "sites")}
             state |= {"format": _FORMAT, "problem": self._problem, "names": list(iterate.fields)}
-            state |= {"mesh": self._mesh, "figures": self._figures}
+            state |= {"mesh": self._mesh, "signature": self._signature}
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())
             partial = self._path.with_name(f".{self._path.name}.writing")
             try:
@@ -88,7 +93,9 @@ class Checkpoints:
             except InputError:
                 raise
             except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile):
-                raise InputError(f"this cannot be read as a checkpoint; {self._restart}.") from None
+                raise InputError(
+                    f"this cannot be read as a checkpoint; {self._restart_hint}."
+                ) from None
 
     def remove(self) -> None:
         """Drop the checkpoint of a run that has finished."""
@@ -97,15 +104,15 @@ class Checkpoints:
 
     def _checked(self, state: dict, fields: np.ndarray) -> Iterate:
         same = state.pop("format") == _FORMAT and state.pop("problem") == self._problem
-        if not (same and np.allclose(state.pop("figures", []), self._figures, _SAME, 0)):
+        if not (same and np.allclose(state.pop("signature", []), self._signature, _SAME, 0)):
             raise InputError(
                 "the case or one of its files has changed since this checkpoint. Undo the change "
-                f"(max_iterations, tolerance and [output] are free), or {self._restart}."
+                f"(max_iterations, tolerance and [output] are free), or {self._restart_hint}."
             )
         if not np.allclose(state.pop("mesh", self._mesh), self._mesh, rtol=0, atol=1e-6):
             raise InputError(
                 "the case now gives another mesh than at this checkpoint. Go on with the "
-                f"versions that wrote it, or {self._restart}."
+                f"versions that wrote it, or {self._restart_hint}."
             )
         named = dict(zip(state.pop("names"), fields, strict=True))
         return Iterate(fields=named, sites=np.arange(fields.shape[1]), **state)

@@ -126,9 +126,9 @@ def reconstruct(
 def _checkpoints(path: Path, inversion: Inversion, options: Options) -> Checkpoints:
     """The start's misfit and brightness change with the data, the light and the medium."""
     stated = {name: x for name, x in options.settings().items() if name not in FREE_OPTIONS}
-    figures = inversion.brightness, inversion.fit.mean_square
+    signature = inversion.brightness, inversion.fit.mean_square
     domain = inversion.fit.unknowns.basis.body
-    return Checkpoints(path, domain, repr(stated), "remove it to start again", figures)
+    return Checkpoints(path, domain, repr(stated), "remove it to start again", signature)
 
 
 def _series(inversion: Inversion, measurement: Series) -> dict[str, Any]:

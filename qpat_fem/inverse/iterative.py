@@ -201,7 +201,7 @@ class Inversion:
         mesh, ordinates = self._resolution
         for marked in earlier.refinements:
             mesh = mesh.refined(np.asarray(marked))
-        resolution = Resolution(mesh, earlier.ordinates or ordinates)
+        resolution = Resolution(mesh, max(earlier.ordinates or 0, ordinates))
         self._move_to(resolution, np.inf if earlier.threshold is None else earlier.threshold)
 
     def _next_round(self, last: Iterate) -> tuple[Resolution, float]:

@@ -100,7 +100,7 @@ class Objective:
         petsc.free_dropped(self.comm)
         self._penalty = penalty
         indirect = (self._basis.volumes * relative)[:, None, None] * self.information.indirect
-        return self.sparse_part.whole(data, penalty, indirect)
+        return self.sparse_part.assemble(data, penalty, indirect)
 
     def hessian(self, dz: Floats, out: Floats) -> None:
         """Apply the Hessian that was last fixed."""

@@ -65,7 +65,7 @@ class Posterior:
         precisions = np.maximum(objective.precisions, inflation * _VAGUE_PRECISION)
         self._penalty = Penalty(slopes, stiffness, mass, unknowns.joined(0 * y, precisions))
         data = objective.sparse_part.of_data()
-        self._root, self._lacking = objective.sparse_part.root(data), data.lacking
+        self._jacobian, self._lacking = objective.sparse_part.jacobian(data), data.lacking
         self.sparse = objective.fix(self._penalty, data, known.lit)
 
     def prepare(self, solver: PETSc.KSP, loads: Sequence[Floats]) -> None:
@@ -155,7 +155,7 @@ class Posterior:
             data = random.normal(number, 4, self._objective.sparse_part.rows.ids)
             load[:] = unknowns.collect(on_w)
             vectors = petsc.wrap(self._comm, data), petsc.wrap(self._comm, load)
-            self._root.multTransposeAdd(*vectors, vectors[1])
+            self._jacobian.multTransposeAdd(*vectors, vectors[1])
             for vector in vectors:
                 vector.destroy()
         return loads

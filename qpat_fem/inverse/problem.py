@@ -22,7 +22,7 @@ type Datum = Coefficient | Signals | OperatorData
 
 
 class Problem(NamedTuple):
-    """``tissue`` is the starting medium on the sites."""
+    """The basis, the starting medium on its sites, the uncertain factors and the data."""
 
     basis: Basis
     tissue: Tissue
@@ -38,7 +38,10 @@ def posed(
     *,
     determined: bool = False,
 ) -> Problem:
-    """``determined`` also refuses unknowns that the wavelengths cannot tell apart."""
+    """Check the data and the start, and put both on a basis.
+
+    With ``determined``, also refuse unknowns that the wavelengths cannot separate.
+    """
     domain, table = experiment.domain, arranged(data, experiment.shape)
     items = [item for row in table for item in row]
     heard = series_pixels(domain, items, options.pixel_size)

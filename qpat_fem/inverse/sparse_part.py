@@ -58,10 +58,10 @@ class Penalty(NamedTuple):
 
 
 class DataPart(NamedTuple):
-    """The likeness of the data's derivative by w, as if x did not change the light.
+    """A sparse approximation of the data's Jacobian with respect to w, at fixed fluence.
 
     Attributes:
-        entries: for each image, shape (entries of its likeness, fields + factors that change it).
+        entries: for each image, shape (its sparse entries, fields + factors that change it).
         weights: (images, sites), which turn data into residuals.
         lacking: the squared norms of the columns that it lacks, of the instrument's parameters.
     """
@@ -77,7 +77,7 @@ class SparsePart:
     def __init__(self, fit: Fit) -> None:
         self._fit, self._unknowns, self.comm = fit, fit.unknowns, fit.unknowns.comm
         unknowns, factors = fit.unknowns, fit.unknowns.factors
-        self._likenesses = fit.jacobian.chain.instrument.likenesses
+        self._approximations = fit.jacobian.chain.instrument.approximations
         #: The position in z of each site's fields, and of each factor.
         self._numbers = unknowns.columns[: unknowns.start.size].reshape(unknowns.start.shape)
         self._of_factors = np.concatenate(
@@ -89,18 +89,18 @@ class SparsePart:
                 ((factors.on_images[image] > 0) | ~factors.on_images.any(axis=(0, 1)))
                 & (factors.deviations > 0)
             )
-            for image in self._likenesses
+            for image in self._approximations
         }
         own = unknowns.basis.rows.own_positions()
-        shared = [(x.data != own[x.sites]).any() for x in self._likenesses.values()]
-        #: Whether each datum's likeness depends on its own site alone.
+        shared = [(x.data != own[x.sites]).any() for x in self._approximations.values()]
+        #: Whether each datum's approximation depends on its own site alone.
         self._is_local = not (anywhere(self.comm, shared) or factors.deviations.any())
         self._counts = self._row_lengths()
 
     @cached_property
     def rows(self) -> Rows:
-        """Those of the `root`."""
-        images, sites = len(self._likenesses), self._unknowns.basis.rows
+        """Those of the `jacobian`."""
+        images, sites = len(self._approximations), self._unknowns.basis.rows
         return Rows(self.comm, (sites.ids[:, None] * images + np.arange(images)).ravel())
 
     def of_data(self) -> DataPart:
@@ -116,32 +116,32 @@ class SparsePart:
                 whitened = fit.whitened(self._unknowns.unit_factor(k))
                 lacking[k] = whitened.dot(whitened)
         entries = []
-        for image, likeness in self._likenesses.items():
+        for image, approximation in self._approximations.items():
             own, *others = (
-                (likeness.shares * x[image][likeness.sites]).sum(axis=1)
+                (approximation.shares * x[image][approximation.sites]).sum(axis=1)
                 for x in (pressure, *(changes[k] for k in self._factors[image].tolist()))
             )
             entries.append(
-                np.column_stack([own[:, None] * shares[image[1], likeness.sites], *others])
+                np.column_stack([own[:, None] * shares[image[1], approximation.sites], *others])
             )
-        weights = jacobian.chain.instrument.likeness_weights(fit.noise.weights(jacobian.value))
+        weights = jacobian.chain.instrument.approximation_weights(fit.noise.weights(jacobian.value))
         return DataPart(entries, weights.reshape(len(entries), -1), lacking)
 
-    def root(self, data: DataPart) -> PETSc.Mat:
+    def jacobian(self, data: DataPart) -> PETSc.Mat:
         """The matrix from z to the residuals, whose square is the data's part."""
-        matrix = self._root_pattern.matrix(np.concatenate([x.ravel() for x in data.entries]))
+        matrix = self._jacobian_pattern.matrix(np.concatenate([x.ravel() for x in data.entries]))
         matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(data.weights.T)))
         return matrix
 
-    def whole(self, data: DataPart, penalty: Penalty, indirect: Floats) -> PETSc.Mat:
+    def assemble(self, data: DataPart, penalty: Penalty, indirect: Floats) -> PETSc.Mat:
         """The sum, over z. ``indirect`` has the shape (sites, fields, fields), and is spent."""
         unknowns, faces, slopes = self._unknowns, self._unknowns.basis.faces, penalty.slopes
         blocks, numbers, fields = indirect, self._numbers, np.arange(unknowns.width)
         blocks += np.einsum("ckl,ck,ckm->clm", slopes, penalty.mass, slopes)
         blocks[:, fields, fields] += penalty.diagonal[: numbers.size].reshape(numbers.shape)
-        pairs = zip(self._likenesses.values(), data.entries, data.weights, strict=True)
-        for likeness, entries, weights in pairs if self._is_local else ():
-            row = weights * [np.bincount(likeness.sites, x, len(numbers)) for x in entries.T]
+        pairs = zip(self._approximations.values(), data.entries, data.weights, strict=True)
+        for approximation, entries, weights in pairs if self._is_local else ():
+            row = weights * [np.bincount(approximation.sites, x, len(numbers)) for x in entries.T]
             blocks += np.einsum("kc,lc->ckl", row, row)
         matrix = PETSc.Mat().createAIJ(
             ((unknowns.size, None),) * 2, nnz=self._counts, comm=self.comm
@@ -160,20 +160,20 @@ class SparsePart:
             _add(matrix, numbers[sides].reshape(len(sides), -1), _across(sides, stiffness, slopes))
         matrix.assemble()
         if not self._is_local:
-            square = (root := self.root(data)).transposeMatMult(root)
+            square = (rows := self.jacobian(data)).transposeMatMult(rows)
             matrix.axpy(1.0, square, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            root.destroy()
+            rows.destroy()
             square.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
     @cached_property
-    def _root_pattern(self) -> petsc.Pattern:
-        rows, columns, images = [], [], len(self._likenesses)
-        for number, (image, likeness) in enumerate(self._likenesses.items()):
-            shared = np.tile(self._of_factors[self._factors[image]], (len(likeness.sites), 1))
-            columns.append(np.hstack([self._numbers[likeness.sites], shared]))
-            rows.append((likeness.data * images + number).repeat(columns[-1].shape[1]))
+    def _jacobian_pattern(self) -> petsc.Pattern:
+        rows, columns, images = [], [], len(self._approximations)
+        for number, (image, approximation) in enumerate(self._approximations.items()):
+            shared = np.tile(self._of_factors[self._factors[image]], (len(approximation.sites), 1))
+            columns.append(np.hstack([self._numbers[approximation.sites], shared]))
+            rows.append((approximation.data * images + number).repeat(columns[-1].shape[1]))
         places = np.concatenate(rows), np.concatenate([x.ravel() for x in columns])
         return petsc.Pattern(self.comm, (len(self.rows), self._unknowns.size), *places)
 

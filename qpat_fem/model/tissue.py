@@ -13,7 +13,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import AccuracyWarning, InputError
 from qpat_fem.base.parallel import largest
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.fields import Coefficient, complete_values
+from qpat_fem.model.fields import Coefficient, complete_values, point_values, quadrature
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Medium, check_indices
 from qpat_fem.model.phase import Phase
@@ -133,7 +133,18 @@ def _indices(
         own = np.unique(values.round(6))[: _INDEX_LEVELS + 1]
         levels = np.unique(np.concatenate(domain.comm.allgather(own)))
     if len(levels) <= _INDEX_LEVELS:
-        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values.round(9))]
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values.round(9))]
+        spread = np.abs(nearest - values)
+        if callable(field) and not hasattr(field, "function_space"):
+            spread = np.ptp(point_values(domain, field, quadrature(domain)[0], "the index"), axis=1)
+        if largest(domain.comm, spread) > 1e-5:
+            warnings.warn(
+                "refractive_index changes within some cells, so their faces reflect in place of "
+                "the true surface. Use a mesh that follows it, and give the index by region.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return nearest
     warnings.warn(
         f"refractive_index varies within cells or has many values, so it is rounded to steps of "
         f"{_INDEX_STEP}, each of which reflects like a surface. Give it by region if you can.",

@@ -21,7 +21,7 @@ from qpat_fem.transport.dg.solver import DG, Operator, Radiance
 from qpat_fem.transport.dg.sweep import Crossings
 from qpat_fem.transport.dg.truncation import Truncation
 from qpat_fem.transport.resolution import shading
-from qpat_fem.transport.scheme import Scheme, Setting, Supply
+from qpat_fem.transport.scheme import Scheme, Setting, SourceTerms
 from qpat_fem.transport.solver import Light
 
 #: The power of the number of ordinates with which their error falls, by dimension: the mean over
@@ -93,13 +93,13 @@ class Errors:
         direct, fine = light.direct(), light.radiance
         if not isinstance(fine, Radiance):
             operator = companion.fine.operator(absorption, scattering)
-            fine = operator.solve(light.supply(), direct, _REFERENCE_TOLERANCE, None)
+            fine = operator.solve(light.source_terms(), direct, _REFERENCE_TOLERANCE, None)
         self._operator = Operator(companion.scheme, absorption, scattering, fine.operator)
         self._equations = equations = self._operator.equations
         self._modes, cells = len(equations.scattering), equations.cells
         strengths, means = self._operator.strengths, np.abs(fine.fluence.mean(axis=1))
         self._reduced = strengths[0] - (strengths[1] if len(strengths) > 1 else 0)
-        coarse = self._solve_near(fine, light.supply(companion.scheme.setting), direct)
+        coarse = self._solve_near(fine, light.source_terms(companion.scheme.setting), direct)
         shares, jumps = np.full(means.shape, _SPACE_FACTOR), np.zeros(means.shape)
         if direct is not None:
             thickness = (self._operator.total * cells.widths)[:, None]
@@ -129,11 +129,11 @@ class Errors:
         The shape is (cells, images). The adjoint light carries the load back to the cells.
         """
         operator, equations = self._operator, self._equations
-        densities, rhs = (
-            equations.refraction.densities[:, None],
+        equilibrium, rhs = (
+            equations.refraction.equilibrium[:, None],
             np.zeros((equations.size, load.shape[2])),
         )
-        source = (densities[:, None] * equations.cells.represent(load))[None]
+        source = (equilibrium[:, None] * equations.cells.represent(load))[None]
         operator.add_sweep(rhs, source, None)
         adjoint = equations.parts(operator.invert(rhs, _TOLERANCE, None)[0])
         emission = equations.scatter(adjoint.moments, operator.strengths, "emission")
@@ -143,9 +143,9 @@ class Errors:
         )
         of_scheme = np.abs((load * self._of_scheme).sum(axis=1))
         of_coefficients = np.abs(adjoint.moments[0]).mean(axis=1) * self._lost
-        return (np.abs(of_space) + of_coefficients) / densities + of_scheme
+        return (np.abs(of_space) + of_coefficients) / equilibrium + of_scheme
 
-    def _solve_near(self, fine: Radiance, supply: Supply, direct: Floats | None) -> Radiance:
+    def _solve_near(self, fine: Radiance, terms: SourceTerms, direct: Floats | None) -> Radiance:
         """The companion's solution, as a correction to the fine one."""
         operator, equations = self._operator, self._equations
         vector = np.zeros((equations.size, fine.fluence.shape[2]))
@@ -157,10 +157,10 @@ class Errors:
         residual = -vector
         equations.parts(residual).moments[:] = -collided
         emission = equations.scatter(x.moments, operator.strengths, "emission")
-        entering = operator.entering(supply)
+        entering = operator.entering(terms)
         equations.transport(operator.total, emission, x, entering, equations.parts(residual))
         vector += operator.invert(residual, _TOLERANCE, None)[0]
-        return Radiance(operator, vector, supply, 0, None)
+        return Radiance(operator, vector, terms, 0, None)
 
     def _on_faces(self, moments: Floats, faces: Crossings, flip: int) -> Floats:
         """The radiance that some moments stand for; in the reverse directions if ``flip`` is 1."""

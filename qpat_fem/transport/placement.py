@@ -9,7 +9,7 @@ from qpat_fem.base.errors import point_text
 from qpat_fem.base.parallel import total
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import CollimatedSource, PointSource, Source, Spot, unit
-from qpat_fem.transport.rays.point import seat
+from qpat_fem.transport.rays.point import nearest_surface_point
 
 # A spot's centre may lie on the edge of its boundary, as at a mirror. If it is this part of its
 # width beyond the edge, less than a third of the spot is left.
@@ -19,7 +19,7 @@ _OFF_CENTRE = 0.25
 def misplacement(domain: Domain, source: Source, mirrors: Bools, lit: Floats) -> list[str]:
     """What to warn of. ``lit`` holds points of the local faces at which its light enters."""
     if isinstance(source, PointSource):
-        return seat(domain, source, mirrors).doubts
+        return nearest_surface_point(domain, source, mirrors).doubts
     spot = getattr(source, "profile", None)
     # An intensity is not scaled up to make good what misses.
     if not isinstance(spot, Spot) or source.intensity is not None:

@@ -12,7 +12,7 @@ from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import DiffuseSource, brightness
 from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.bundles import Rays
-from qpat_fem.transport.rays.tracing import Surroundings, trace
+from qpat_fem.transport.rays.tracing import RayMedium, trace
 
 # The angle between neighbours among the default ordinates, by dimension.
 _ANGLE = {2: 2 * np.pi / 32, 3: np.sqrt(4 * np.pi / 50)}
@@ -33,7 +33,7 @@ class Trial:
         lit: points at which the light enters.
     """
 
-    def __init__(self, domain: Domain, source: DiffuseSource, around: Surroundings) -> None:
+    def __init__(self, domain: Domain, source: DiffuseSource, around: RayMedium) -> None:
         surface, dim = domain.cells.surface, domain.dim
         faces = np.flatnonzero(domain.boundary_faces(source.boundary) & ~around.mirrors)
         with collectively(domain.comm):
@@ -58,22 +58,25 @@ class Trial:
             np.outer(energies / energy, turned[:, 0] / turned[:, 0].sum()).ravel(),
         )
 
-    def shows_ray_effects(self, around: Surroundings) -> bool:
+    def shows_ray_effects(self, around: RayMedium) -> bool:
         """Whether much light is still unscattered where the copies have drifted apart."""
-        comm, tracks = around.cells.comm, trace(around, self._rays, around.scattering, _CLEAR_DEPTH)
+        comm, tracks = (
+            around.cells.comm,
+            trace(around, self._rays, around.reduced_scattering, _CLEAR_DEPTH),
+        )
         energies = np.concatenate(comm.allgather(self._rays.energies))
         owners = np.repeat(np.arange(len(tracks.points)), np.diff(tracks.starts))
         lengths = np.diff(tracks.ends, prepend=0)
         firsts = tracks.starts[owners] == np.arange(len(owners))
         lengths[firsts] = tracks.ends[firsts]
-        rates = around.scattering[tracks.cells]
+        rates = around.reduced_scattering[tracks.cells]
         before = np.cumsum(rates * lengths) - rates * lengths
         before += tracks.depths[owners] - before[tracks.starts[owners]]
         free = np.minimum(lengths, (_CLEAR_DEPTH - before).clip(min=0) / rates.clip(min=1e-100))
         paths = np.bincount(tracks.origins[owners], free, len(energies)).astype(float)
         return bool(energies @ (total(comm, paths) > self._reach) > _SHARE)
 
-    def segments_per_ray(self, around: Surroundings, attenuation: Floats) -> float:
+    def segments_per_ray(self, around: RayMedium, attenuation: Floats) -> float:
         """The mean `Tracks.size` of a ray, which reflections can make very large."""
         tracks = trace(around, self._rays, attenuation)
         segments, rays = total(around.cells.comm, [tracks.size, len(self._rays.cells)])

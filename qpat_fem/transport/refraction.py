@@ -16,8 +16,8 @@ class Refraction:
         on_surface: that of each local boundary face's cell.
         interfaces: (cells, nodes), the inner faces that reflect and refract.
         varies: whether any rank has such a face.
-        densities: (cells,), n^(dim − 1) over its largest value. Light in equilibrium has a radiance
-            in proportion to it.
+        equilibrium: (cells,), n^(dim − 1) over its largest value. The radiance of light in
+            equilibrium is in proportion to it.
     """
 
     def __init__(self, cells: Cells, indices: Floats) -> None:
@@ -26,4 +26,4 @@ class Refraction:
         self.beyond: Floats = np.where(inner, cells.halo.extend(indices)[cells.neighbours], 1.0)
         self.interfaces: Bools = inner & (self.beyond != indices[:, None])
         self.varies = anywhere(cells.comm, self.interfaces)
-        self.densities: Floats = (indices / largest(cells.comm, indices)) ** (cells.dim - 1)
+        self.equilibrium: Floats = (indices / largest(cells.comm, indices)) ** (cells.dim - 1)

@@ -1,6 +1,7 @@
 """Evenly spread points on boundary faces, and evenly spread directions."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -78,20 +79,24 @@ def equal_parts(dim: int, counts: Ints) -> tuple[Ints, Floats, Floats]:
     return rows, barycentric, 1 / counts[rows] ** (dim - 1)
 
 
-def profile_samples(
-    surface: Surface, faces: Ints, profile: Profile
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Cut faces into equal parts, more finely under a small spot, and sample a profile on them.
+class ProfileSamples(NamedTuple):
+    """The lit parts of faces."""
 
-    Returns each lit part's face, barycentric coordinates, centre, and brightness times area.
-    """
+    faces: Ints
+    barycentric: Floats  #: (parts, dim), of each part's centre in its face
+    points: Floats  #: (parts, dim)
+    weights: Floats  #: brightness times area
+
+
+def profile_samples(surface: Surface, faces: Ints, profile: Profile) -> ProfileSamples:
+    """Cut faces into equal parts, more finely under a small spot, and sample a profile."""
     faces, counts = divisions(surface, faces, 1 if profile is None else _DIVISIONS, profile, None)
     rows, barycentric, shares = equal_parts(surface.normals.shape[1], counts)
     rows = faces[rows]
     points = np.einsum("pj,pjx->px", barycentric, surface.corners[rows])
     amounts = shares * surface.areas[rows] * brightness(profile, points)
     lit = amounts > 0
-    return rows[lit], barycentric[lit], points[lit], amounts[lit]
+    return ProfileSamples(rows[lit], barycentric[lit], points[lit], amounts[lit])
 
 
 def spread(count: int, dim: int) -> Floats:

@@ -34,7 +34,7 @@ class Setting:
     petsc_options: Mapping[str, Any]
 
 
-class Supply(NamedTuple):
+class SourceTerms(NamedTuple):
     """The sources that the ordinates carry. Each is None on all ranks or on none."""
 
     inflow: Floats | None = None  #: (boundary entries, face nodes, sources)
@@ -78,9 +78,9 @@ class Operator(Protocol):
     """The equation with its coefficients."""
 
     def solve(
-        self, supply: Supply, direct: Floats | None, tolerance: float, guess: Guess | None
+        self, terms: SourceTerms, direct: Floats | None, tolerance: float, guess: Guess | None
     ) -> Radiance:
-        """Solve for a supply and for U = ``direct``.
+        """Solve for source terms and for U = ``direct``.
 
         That is None on all ranks or on none, and may be overwritten.
         """

@@ -11,7 +11,7 @@ from qpat_fem.model.sources import DiffuseSource
 from qpat_fem.transport.inflow import diffuse_inflow
 from qpat_fem.transport.rays.bundles import Rays
 from qpat_fem.transport.rays.uncollided import TracedRays
-from qpat_fem.transport.scheme import Guess, Operator, Radiance, Setting, Supply
+from qpat_fem.transport.scheme import Guess, Operator, Radiance, Setting, SourceTerms
 
 
 class DiscreteSource:
@@ -72,7 +72,9 @@ class Light:
             if x.source.rays is not None
         ]
         self.input = energies(exposures)
-        self.radiance: Radiance = operator.solve(self.supply(), self.direct(), tolerance, guess)
+        self.radiance: Radiance = operator.solve(
+            self.source_terms(), self.direct(), tolerance, guess
+        )
         self.fluence, self.iterations = self.radiance.fluence, self.radiance.iterations
 
     def escaped(self) -> Floats:
@@ -99,7 +101,7 @@ class Light:
             on_scattering += on_attenuation * self._setting.scattering.kernel[0]
         return on_absorption, on_scattering
 
-    def supply(self, other: Setting | None = None) -> Supply:
+    def source_terms(self, other: Setting | None = None) -> SourceTerms:
         """For these ordinates, or for those of another setting."""
         inflow, emission = None, None
         for x in self._exposures:
@@ -112,7 +114,7 @@ class Light:
                 if inflow is None:
                     inflow = np.zeros((*own.shape, self._images))
                 inflow[:, :, x.column] += x.intensity * own
-        return Supply(inflow, emission)
+        return SourceTerms(inflow, emission)
 
     def direct(self, change: Floats | None = None) -> Floats | None:
         """The moments of the uncollided light, or their derivative for a ``change`` of σt."""

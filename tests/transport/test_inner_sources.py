@@ -84,6 +84,14 @@ def test_an_even_glow_between_mirrors_is_absorbed_where_it_is_emitted(dim, schem
     assert means(simulation) == pytest.approx(12, rel=1e-6)
 
 
+def test_a_density_that_is_changed_in_place_counts():
+    density, medium = np.ones(8), qp.Medium(absorption=1, scattering=1)
+    experiment = qp.Experiment(rough_domain(2, 2), [qp.VolumeSource(density, intensity=1)])
+    experiment.simulate(medium)
+    density *= 3
+    assert experiment.simulate(medium).energy[0]["input"] == pytest.approx(3)
+
+
 def test_a_small_glowing_region_is_like_a_point():
     domain, medium = qp.Domain.box([2, 2], [20, 20], length_unit="cm"), {"scattering": 8}
     glow = qp.VolumeSource(lambda x: np.abs(x[:2] - 1).max(axis=0) < 0.1)
@@ -116,7 +124,7 @@ def test_a_halved_slice_has_the_light_of_the_whole():
         qp.Experiment(body, sources).simulate(medium, grid=grid) for grid in (None, [2, 2, 2])
     )
     assert (half.settings["halved"], whole.settings["halved"]) == (True, False)
-    assert half.leaving == pytest.approx(whole.leaving, rel=0.03)
+    assert half.face_exitance == pytest.approx(whole.face_exitance, rel=0.03)
     for one, other in zip(half.energy, whole.energy, strict=True):
         assert one == pytest.approx(other, rel=0.002)
 

@@ -59,7 +59,7 @@ def test_a_slab_between_glass_against_adding_doubling():
     sides = ["ymin", "ymax", "zmin", "zmax"]
     experiment = qp.Experiment(domain, sources, ordinates=302, mirrors=sides, tolerance=1e-4)
     simulation, found = experiment.simulate(medium), []
-    for energy, [leaving] in zip(simulation.energy, simulation.leaving, strict=True):
+    for energy, [leaving] in zip(simulation.energy, simulation.face_exitance, strict=True):
         front, back = (8 * leaving @ domain.boundary_faces(x) for x in ("xmin", "xmax"))
         found += [1 - energy["input"] + front, back]
     print(f"glass: {np.round(found, 4)} in {simulation.iterations} iterations")
@@ -101,6 +101,17 @@ def test_energy_and_derivatives(dim):
     assert imbalance(experiment.simulate(medium)) < 1e-6
 
 
+@pytest.mark.parametrize(
+    "index", [lambda x: np.where(x[0] < 0.53, 1.33, 1.5), qp.Image([[1.33], [1.5]], [0.53, 1])]
+)
+def test_a_surface_that_cuts_cells_draws_a_warning(index):
+    experiment = qp.Experiment(
+        qp.Domain.box([1, 1], [4, 4], length_unit="cm"), [qp.DiffuseSource("xmin")]
+    )
+    with pytest.warns(qp.AccuracyWarning, match="changes within some cells"):
+        experiment.simulate(qp.Medium(absorption=1, scattering=5, refractive_index=index))
+
+
 def test_a_smooth_index_is_rounded_and_supg_refuses_any():
     medium = qp.Medium(absorption=1, scattering=5, refractive_index=lambda x: 1.3 + 0.1 * x[0])
     light = rough_domain(2, 6), [qp.DiffuseSource("xmin")]
@@ -140,7 +151,7 @@ def test_the_radial_reflectance_of_layered_skin():
     experiment = qp.Experiment(
         domain, [source], mirrors=["xmin", "ymin"], ordinates=302, tolerance=1e-4
     )
-    [[leaving]] = experiment.simulate(medium).leaving
+    [[leaving]] = experiment.simulate(medium).face_exitance
     surface, top = domain.cells.surface, domain.boundary_faces("zmin")
     places = surface.corners[top, :, :2].mean(axis=1).T
     found = np.histogram2d(*places, edges[:2], weights=(leaving * surface.areas)[top])[0]

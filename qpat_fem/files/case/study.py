@@ -102,7 +102,10 @@ def load_study(
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            domain = domain or _domain(case.mesh, case, folder, budget)
+            if domain is None:
+                domain = _domain(case.mesh, case, folder, budget)
+            elif case.mesh.file is not None:
+                _mesh_file(case.mesh, folder)  # It still counts among the inputs.
         wavelengths = case.wavelengths
         data: list[list[Any]] = []
         heard = any(source.signals for source in case.source)
@@ -200,14 +203,7 @@ def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) ->
         with collectively(budget.comm):
             arrays = _shape(table, case.length_unit, budget)
     else:
-        apart = table.elements is not None and suffix(Path(table.elements)) in SUFFIXES
-        keys = {"nodes", "first_index", "labels", "region_names", "boundary_names"}
-        file = MeshFile(
-            path=folder(table.file),
-            elements=folder(str(table.elements)) if apart else table.elements,
-            layout=quantities.layout(table),
-            **table.model_dump(include=keys | {"cell_size", "length"}),
-        )
+        file = _mesh_file(table, folder)
         if not table.refine and (
             shared := read_shared(file, case.length_unit, budget.comm, budget.groups_for)
         ):
@@ -229,6 +225,17 @@ def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) ->
         )
         return _domain(table.model_copy(update={"cell_size": "auto"}), case, folder, budget)
     return _as_body(domain, table)
+
+
+def _mesh_file(table: MeshTable, folder: Folder) -> MeshFile:
+    apart = table.elements is not None and suffix(Path(table.elements)) in SUFFIXES
+    keys = {"nodes", "first_index", "labels", "region_names", "boundary_names"}
+    return MeshFile(
+        path=folder(str(table.file)),
+        elements=folder(str(table.elements)) if apart else table.elements,
+        layout=quantities.layout(table),
+        **table.model_dump(include=keys | {"cell_size", "length"}),
+    )
 
 
 def _as_body(domain: Domain, table: MeshTable) -> Domain:

@@ -63,7 +63,7 @@ def surface_of(result: Result) -> Record | None:
     """A simulation's exitance on the first rank, in an order that does not depend on the ranks."""
     if not isinstance(result, Simulation):
         return None
-    parts = result.domain.comm.gather((result.domain.cells.surface.corners, result.leaving))
+    parts = result.domain.comm.gather((result.domain.cells.surface.corners, result.face_exitance))
     if parts is None:
         return None
     corners, values = np.concatenate([x[0] for x in parts]), np.dstack([x[1] for x in parts])

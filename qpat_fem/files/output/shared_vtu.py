@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.parallel import Comm, offset, total
+from qpat_fem.base.parallel import Comm, anywhere, offset, total
 from qpat_fem.files.output.names import xml_attribute
 from qpat_fem.model.domain import Domain
 
@@ -75,8 +75,10 @@ def write_fields(path: Path, domain: Domain, fields: Iterable[tuple[str, Floats]
 
 def _write_in_turn(path: Path, comm: Comm, parts: Iterator[bytes]) -> None:
     """Each part of all ranks follows the last. A rank that has failed still takes part."""
-    end, failure = 0, None
+    end, failure, apart = 0, None, anywhere(comm, not path.parent.is_dir())
     for part in parts:
+        if apart:  # The folder is on a disk that only some ranks have.
+            part = b"".join(comm.gather(part) or ())
         start, end = end + offset(comm, len(part)), end + int(total(comm, len(part)))
         try:
             if part and failure is None:

@@ -22,7 +22,7 @@ from qpat_fem.model.sources import (
 from qpat_fem.transport import sampling
 from qpat_fem.transport.placement import misplacement
 from qpat_fem.transport.rays.launch import launch
-from qpat_fem.transport.rays.point import seat
+from qpat_fem.transport.rays.point import nearest_surface_point
 
 # Samples of a site across which the light varies, by dimension, and the most that are held at once.
 _DENSE = {2: 377, 3: 987}
@@ -164,7 +164,7 @@ class PointLight(Pencil):
         self, outline: Outline, sites: SampleSites, source: PointSource, wavelengths: int
     ) -> None:
         self._source = source
-        place = seat(sites.domain, source, sites.domain.boundary_faces(()))
+        place = nearest_surface_point(sites.domain, source, sites.domain.boundary_faces(()))
         self.position, self._normals, self._inward = place.point, place.normals, place.inward
         super().__init__(outline, sites, source, wavelengths)
 

@@ -50,12 +50,12 @@ class Acceleration:
         )
         leakage = np.zeros(cells.neighbours.shape)
         leakage[surface.cells, surface.faces] = 2 * lost / (2 - lost / passing)
-        densities, absorption = equations.refraction.densities, absorption + 1e-9 / extent
+        equilibrium, absorption = equations.refraction.equilibrium, absorption + 1e-9 / extent
         self._diffusion = Diffusion(
             vertices,
-            densities * self._diffusivity,
-            densities * absorption,
-            densities[:, None] * leakage,
+            equilibrium * self._diffusivity,
+            equilibrium * absorption,
+            equilibrium[:, None] * leakage,
         )
 
     def correct(self, residual: Floats) -> None:
@@ -71,7 +71,7 @@ class Acceleration:
                 _face_loads(faces.dofs, flux, values, loads.reshape(-1, loads.shape[2]))
         fluence = self._diffusion.solve(loads)
         if equations.refraction.varies:  # It is φ / n^(d − 1) that is continuous.
-            fluence *= equations.refraction.densities[:, None, None]
+            fluence *= equations.refraction.equilibrium[:, None, None]
         current = equations.space("current", (len(cells), cells.dim, loads.shape[2]))
         _correct(x.moments, fluence, self._diffusivity, cells.gradients, current, *shape)
         leaving = self._radiance(equations.reflecting, -1, fluence, current, x.reflected)

@@ -29,6 +29,7 @@ PREFIX = "diffusion_"
 
 # Vertices up to which the continuous problem is factorised, on every rank; beyond, multigrid.
 _FACTORISED = {2: 60_000, 3: 6_000}
+# Of the interior penalty, which keeps the form positive definite. It changes no solution.
 _PENALTY = 2.0
 
 

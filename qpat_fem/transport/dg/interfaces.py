@@ -83,11 +83,11 @@ def _coupling(
     """
     ways = np.flatnonzero(ordinates.directions @ normal > GRAZING)
     local = np.ascontiguousarray(ordinates.directions[ways] @ sampling.frame(normal))
-    bent = contrast * samples
-    bent[:, 0] = np.sqrt((1 - (bent[:, 1:] ** 2).sum(axis=1)).clip(min=0))
+    refracted = contrast * samples
+    refracted[:, 0] = np.sqrt((1 - (refracted[:, 1:] ** 2).sum(axis=1)).clip(min=0))
     density = contrast ** (1 - len(normal))
     shares = [fresnel.reflectance(samples[:, 0], x) for x in (contrast, 1 / contrast)]
-    table = _fluxes(local, samples, bent, shares[0], density * shares[1])
+    table = _fluxes(local, samples, refracted, shares[0], density * shares[1])
     flux, densities = (
         np.tile(ordinates.weights[ways] * local[:, 0], 2),
         np.repeat([1, density], len(ways)),
@@ -98,9 +98,9 @@ def _coupling(
 
 @kernel
 def _fluxes(
-    directions: Floats, samples: Floats, bent: Floats, inner: Floats, outer: Floats
+    directions: Floats, samples: Floats, refracted: Floats, inner: Floats, outer: Floats
 ) -> Floats:
-    """The table up to a factor, from directions on the denser side and their ``bent`` images.
+    """The table up to a factor, from directions on the denser side and their ``refracted`` images.
 
     ``inner`` and ``outer`` are the reflected radiances of the denser and the rarer side.
     """
@@ -111,7 +111,7 @@ def _fluxes(
         table[j, k] += samples[s, 0] * inner[s]
         table[count + j, count + k] += samples[s, 0] * outer[s]
         if inner[s] < 1:
-            a, b = nearest_bins(directions, bent[s])
+            a, b = nearest_bins(directions, refracted[s])
             table[j, count + a] += samples[s, 0] * (1 - inner[s])
             table[k, count + b] += samples[s, 0] * (1 - inner[s])
     return table + table.T

@@ -18,7 +18,7 @@ from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
 from qpat_fem.transport.dg.equations import Emitter, Equations
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Guess, Setting, Supply
+from qpat_fem.transport.scheme import Guess, Setting, SourceTerms
 
 #: Sources in a batch at most, and the bytes on each rank that its vector may take.
 WIDEST_BATCH = 8
@@ -79,33 +79,33 @@ class Operator:
 
     def solve(
         self,
-        supply: Supply,
+        terms: SourceTerms,
         direct: Floats | None,
         tolerance: float,
         guess: Guess | None,
     ) -> "Radiance":
         """Solve for the moments of all the light, uncollided included."""
-        sources = next(x for x in (*supply, direct) if x is not None).shape[-1]
+        sources = next(x for x in (*terms, direct) if x is not None).shape[-1]
         rhs = np.zeros((self.equations.size, sources))
         if direct is not None:
             self.equations.parts(rhs).moments[:] = direct
-        if (emitter := self.entering(supply)) is not None:
+        if (emitter := self.entering(terms)) is not None:
             nothing = np.zeros_like(self.equations.parts(rhs).moments[:1])
             self.add_sweep(rhs, nothing, emitter)
         start, adjoint = guess or (None, None)
         vector, iterations = self.invert(rhs, tolerance, start)
-        return Radiance(self, vector, supply, iterations, adjoint)
+        return Radiance(self, vector, terms, iterations, adjoint)
 
-    def entering(self, supply: Supply) -> Emitter | None:
-        """The source that stands for a supply."""
+    def entering(self, terms: SourceTerms) -> Emitter | None:
+        """The source that stands for source terms."""
 
         def emit(psi: Floats, block: slice) -> None:
-            if supply.inflow is not None:
-                self.equations.sweeper.boundary.lift(psi, block, supply.inflow)
-            if supply.emission is not None:
-                psi += supply.emission[:, None]
+            if terms.inflow is not None:
+                self.equations.sweeper.boundary.lift(psi, block, terms.inflow)
+            if terms.emission is not None:
+                psi += terms.emission[:, None]
 
-        return None if all(x is None for x in supply) else emit
+        return None if all(x is None for x in terms) else emit
 
     def add_sweep(self, rhs: Floats, emission: Floats, emitter: Emitter | None) -> None:
         """Add to a right-hand side the light of a fixed source before it scatters again."""
@@ -148,12 +148,12 @@ class Radiance:
         self,
         operator: Operator,
         vector: Floats,
-        supply: Supply,
+        terms: SourceTerms,
         iterations: int,
         adjoint: Floats | None,
     ) -> None:
         self.operator, self._equations = operator, operator.equations
-        self._supply, self._parts = supply, operator.equations.parts(vector)
+        self._terms, self._parts = terms, operator.equations.parts(vector)
         self.state, self.adjoint, self.iterations = vector, adjoint, iterations
         self.moments = self._parts.moments
         self._kept: Floats | None = None
@@ -200,8 +200,8 @@ class Radiance:
         """The loads on σa, σs and the uncollided moments."""
         operator, equations = self.operator, self._equations
         cells, scattering = equations.cells, equations.scattering
-        dtype, densities = _precision(tolerance), equations.refraction.densities
-        source = (densities[:, None, None] * cells.represent(load))[None]
+        dtype, equilibrium = _precision(tolerance), equations.refraction.equilibrium
+        source = (equilibrium[:, None, None] * cells.represent(load))[None]
         # Single precision has no room for the unit of the load.
         size = largest(cells.comm, np.abs(source)) or 1.0
         source, rhs = (source / size).astype(dtype), np.zeros(self.state.shape, dtype)
@@ -221,7 +221,7 @@ class Radiance:
         parity = (-1.0) ** scattering.degrees
         weights = parity[:, None] * scattering.kernel[scattering.degrees]
         kernels.add_products(self._parts.moments, adjoint.moments, 0, weights, gained)
-        on_direct, units = None, size / densities
+        on_direct, units = None, size / equilibrium
         if direct:
             on_direct = np.empty(emission.shape)
             for mode, sign in enumerate(parity):
@@ -237,7 +237,7 @@ class Radiance:
         emission = equations.scatter(
             self._parts.moments, operator.strengths, "recalled emission", dtype
         )
-        emitter, count = operator.entering(self._supply), len(equations.weights)
+        emitter, count = operator.entering(self._terms), len(equations.weights)
 
         def sweep(block: slice) -> Floats:
             return equations.radiance(

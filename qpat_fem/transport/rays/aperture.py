@@ -11,7 +11,7 @@ from qpat_fem.model.domain import Domain
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
-from qpat_fem.transport.rays.launch import fan
+from qpat_fem.transport.rays.launch import rays_needed
 
 # Rays that find out how many faces the beam lights, and the fewest that any beam gets.
 _PILOT = 4096
@@ -82,7 +82,7 @@ class Approach:
             # Far from a small lit patch, the light has fanned out like that of a point.
             dim = self._domain.dim
             cosines = emit(self._beam, dim, _PILOT)[1] @ self._beam.frame(dim)[0]
-            fanned, typical = fan(self._domain, np.arccos(cosines.min().clip(0, 1)), clear)
+            fanned, typical = rays_needed(self._domain, np.arccos(cosines.min().clip(0, 1)), clear)
             count, section = int(np.clip(fanned, count, _MOST_RAYS)), max(section, typical)
         bundle = Bundles.of(np.array([count]), np.array([section]), variables)
         return Emission(bundle, lambda x: self.admitted(self.arrival(x), 1), per_face)

@@ -17,7 +17,7 @@ from qpat_fem.model.sources import IsotropicSource, vector
 from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.aperture import BURIED, emitted, varying
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
-from qpat_fem.transport.rays.launch import MOST_POINT_RAYS, density, fan
+from qpat_fem.transport.rays.launch import MOST_POINT_RAYS, rays_needed, rays_per_width
 
 # Starts are moved by this share of the body's size along no special direction, off the nodes and
 # faces on which users put them.
@@ -27,24 +27,26 @@ _BEHIND = 1e-4
 # Rays that find a source's opening and its share in the tissue; and the fewest that it gets.
 _PILOT = 4096
 
+_ON_OTHER_RANK, _OUTSIDE = -1, -2
+
 #: The starts and directions of rays, from points that fill the unit cube.
 type _Shape = Callable[[Floats], tuple[Floats, Floats]]
 
 
-def located(domain: Domain, points: Floats) -> tuple[Ints, Floats]:
+def locate(domain: Domain, points: Floats) -> tuple[Ints, Floats]:
     """For points that all ranks hold: the local cell of each, and the point just inside that cell.
 
-    The cell is -1 on the other ranks, and -2 on all of them for a point outside the mesh.
+    The cell is _ON_OTHER_RANK on the others, and _OUTSIDE on all for a point outside the mesh.
     """
     cells, dim = domain.cells, domain.dim
     distinct, back = np.unique(points, axis=0, return_inverse=True)
     size = np.linalg.norm(domain.high - domain.low)
     own = np.arange(len(cells), dtype=np.int32)
     tree = dolfinx.geometry.bb_tree(domain.mesh, dim, entities=own)
-    homes, moved = np.full(len(distinct), -2), distinct.copy()
+    homes, moved = np.full(len(distinct), _OUTSIDE), distinct.copy()
     # On the surface, only some of the moves lead inside.
     for signs in itertools.product((1, -1), repeat=dim):
-        if not len(open_ := np.flatnonzero(homes == -2)):
+        if not len(open_ := np.flatnonzero(homes == _OUTSIDE)):
             break
         trial = distinct[open_] + _NUDGE * size * np.sqrt([2, 3, 5])[:dim] * signs
         near = dolfinx.geometry.compute_collisions_points(
@@ -58,18 +60,18 @@ def located(domain: Domain, points: Floats) -> tuple[Ints, Floats]:
         np.maximum.at(claims, rows[inside], cells.ids[candidates[inside]])
         claims = total(domain.comm, claims, MPI.MAX)
         won = inside & (cells.ids[candidates] == claims[rows])
-        homes[open_[claims >= 0]], moved[open_] = -1, trial
+        homes[open_[claims >= 0]], moved[open_] = _ON_OTHER_RANK, trial
         homes[open_[rows[won]]] = candidates[won]
     return homes[back.ravel()], moved[back.ravel()]
 
 
-def is_a_tip(domain: Domain, beam: BeamSource, *, folded: bool) -> bool:
+def starts_inside(domain: Domain, beam: BeamSource, *, folded: bool) -> bool:
     """Whether a beam starts inside the tissue. A fibre is round, so no slit in space does."""
     axis, size = beam.frame(domain.dim)[0], np.linalg.norm(domain.high - domain.low)
     if domain.dim == 3 and (beam.aperture.width or beam.aperture.height):
         return False
     ends = np.asarray(beam.position, float) + np.outer([-1, 1], _BEHIND * size * axis)
-    return bool((located(domain, _folded(ends, ends, folded)[0])[0] > -2).all())
+    return bool((locate(domain, _folded(ends, ends, folded)[0])[0] != _OUTSIDE).all())
 
 
 def from_inside(
@@ -93,8 +95,8 @@ def from_inside(
     def rays(bundles: Bundles) -> tuple[Rays, Ints]:
         rows, uniform, shares = bundles.samples(np.ones(len(bundles), bool))
         starts, directions = shape(uniform)
-        homes, points = located(domain, _folded(starts, directions, folded)[0])
-        if shares @ (homes == -2) > BURIED:
+        homes, points = locate(domain, _folded(starts, directions, folded)[0])
+        if shares @ (homes == _OUTSIDE) > BURIED:
             raise InputError(
                 f"the source at {point_text(source.position)} lies outside the tissue, wholly or "
                 f"in part. The body spans {point_text(domain.low)} to {point_text(domain.high)} "
@@ -103,7 +105,7 @@ def from_inside(
         own = homes >= 0
         directions = directions[own]
         if isinstance(source, BeamSource):
-            directions = _narrowed(directions, source.frame(dim)[0], indices[homes[own]])
+            directions = _refracted_at_tip(directions, source.frame(dim)[0], indices[homes[own]])
         directions = _folded(starts[own], directions, folded)[1]
         return Rays(homes[own], points[own], directions, shares[own] / (1 + folded)), rows[own]
 
@@ -111,11 +113,11 @@ def from_inside(
     if isinstance(source, BeamSource):
         cosines = shape(sampling.spread(_PILOT, variables)[:, :variables])[1] @ source.frame(dim)[0]
         opening = float(np.arccos(cosines.min().clip(-1, 1)))
-    wanted, typical = fan(domain, opening, clear)
+    wanted, typical = rays_needed(domain, opening, clear)
     # A line or a disc has one more dimension to fill than a point, near itself.
     count = int(np.clip(wanted, _PILOT * 8 ** (variables >= dim), MOST_POINT_RAYS))
     bundle = Bundles.of(np.array([count]), np.array([typical * max(wanted / count, 1)]), variables)
-    return Emission(bundle, rays, density(domain, clear) ** (dim - 1))
+    return Emission(bundle, rays, rays_per_width(domain, clear) ** (dim - 1))
 
 
 def _isotropic(source: IsotropicSource, dim: int) -> tuple[_Shape, int]:
@@ -129,11 +131,11 @@ def _isotropic(source: IsotropicSource, dim: int) -> tuple[_Shape, int]:
     return shape, dim - 1 + bool(along.any())
 
 
-def _narrowed(directions: Floats, axis: Floats, indices: Floats) -> Floats:
+def _refracted_at_tip(directions: Floats, axis: Floats, indices: Floats) -> Floats:
     """A fibre's angles are stated for the surroundings, and their sines are smaller in tissue."""
     across = (directions - np.outer(directions @ axis, axis)) / indices[:, None]
-    bent = across + np.outer(np.sqrt((1 - (across**2).sum(axis=1)).clip(min=0)), axis)
-    return bent / np.linalg.norm(bent, axis=1, keepdims=True)
+    refracted = across + np.outer(np.sqrt((1 - (across**2).sum(axis=1)).clip(min=0)), axis)
+    return refracted / np.linalg.norm(refracted, axis=1, keepdims=True)
 
 
 def _folded(starts: Floats, directions: Floats, folded: bool) -> tuple[Floats, Floats]:

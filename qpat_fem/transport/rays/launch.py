@@ -1,5 +1,7 @@
 """Turn a source on the surface into bundles of rays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
@@ -18,7 +20,7 @@ from qpat_fem.model.sources import (
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface
-from qpat_fem.transport.rays.point import seat
+from qpat_fem.transport.rays.point import nearest_surface_point
 
 # Rays across the width of a cell, by dimension: the fewest, and the most, which clear media get
 # as long as the segments stay within their budget.
@@ -56,24 +58,28 @@ def launch(
         shading = None if source.direction is None else WholeSurface(domain, folded=folded)
         entry = _Entry(domain, indices, shading)
     if isinstance(source, CollimatedSource):
-        return _from_beam(domain, source, faces, entry, density(domain, clear))
+        return _from_beam(domain, source, faces, entry, rays_per_width(domain, clear))
     return _from_cone(domain, source, faces, entry, clear)
 
 
-def fan(domain: Domain, opening: float, clear: bool) -> tuple[float, float]:
-    """What a point needs to serve typical cells at the far end of the domain.
+class RayCount(NamedTuple):
+    """How many rays serve cells of what cross-section."""
 
-    Returns the number of rays within this angle of its axis, and those cells' cross-section.
-    """
+    rays: float
+    cross_section: float
+
+
+def rays_needed(domain: Domain, opening: float, clear: bool) -> RayCount:
+    """For a point to serve typical cells across the domain, within an angle in radians."""
     dim, cells = domain.dim, domain.cells
     moment, volume = total(domain.comm, [cells.widths @ cells.volumes, cells.volumes.sum()])
     width = float(f"{moment / volume:.6g}")  # Rounded, to be the same on any number of ranks.
-    across = density(domain, clear) * np.linalg.norm(domain.high - domain.low) / width
+    across = rays_per_width(domain, clear) * np.linalg.norm(domain.high - domain.low) / width
     count = 2 * opening * across if dim == 2 else 2 * (1 - np.cos(opening)) * across**2
-    return float(count), width ** (dim - 1) / (dim - 1)
+    return RayCount(float(count), width ** (dim - 1) / (dim - 1))
 
 
-def density(domain: Domain, clear: bool) -> int:
+def rays_per_width(domain: Domain, clear: bool) -> int:
     """The rays across the width of a cell."""
     fewest, most = _DENSITY[domain.dim]
     affordable = (_SEGMENTS / domain.cell_count) ** (1 / (domain.dim - 1))
@@ -165,7 +171,7 @@ def _from_cone(
     frames = np.reshape([sampling.frame(axis) for axis in axes[faces]], (-1, dim, dim))
     per_cell = int(np.clip(4 * _SEGMENTS / domain.cell_count, _PER_FACE[0], _PER_FACE[clear]))
     # Far from a small source, its light has fanned out like that of a point.
-    fanned, typical = fan(domain, opening, clear) if clear else (0, 0)
+    fanned, typical = rays_needed(domain, opening, clear) if clear else (0, 0)
     each = min(fanned, MOST_POINT_RAYS) / max(total(domain.comm, np.sum(~fringe)), 1)
     counts = np.where(fringe, _RAYS_IN_FRINGE, max(per_cell, int(each)))
     sections = np.maximum(surface.areas[faces], typical)
@@ -191,8 +197,8 @@ def _from_cone(
 
 
 def _from_point(domain: Domain, source: PointSource, mirrors: Bools, clear: bool) -> Emission:
-    dim, cells, place = domain.dim, domain.cells, seat(domain, source, mirrors)
-    wanted, typical = fan(domain, np.pi / 2, clear)
+    dim, cells, place = domain.dim, domain.cells, nearest_surface_point(domain, source, mirrors)
+    wanted, typical = rays_needed(domain, np.pi / 2, clear)
     count = int(min(wanted, MOST_POINT_RAYS))
     emitter = Bundles.of(np.array([count]), np.array([typical * wanted / count]), dim - 1)
 
@@ -208,4 +214,4 @@ def _from_point(domain: Domain, source: PointSource, mirrors: Bools, clear: bool
         found = Rays(starts, np.tile(place.point, (len(rows), 1)), directions, energies)
         return found.rows(lit), rows[lit]
 
-    return Emission(emitter, rays, density(domain, clear) ** (dim - 1))
+    return Emission(emitter, rays, rays_per_width(domain, clear) ** (dim - 1))

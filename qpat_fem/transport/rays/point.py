@@ -18,7 +18,7 @@ _ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Seat:
+class SurfacePoint:
     """The place of a point source.
 
     Attributes:
@@ -36,7 +36,7 @@ class Seat:
     doubts: list[str]
 
 
-def seat(domain: Domain, source: PointSource, mirrors: Bools) -> Seat:
+def nearest_surface_point(domain: Domain, source: PointSource, mirrors: Bools) -> SurfacePoint:
     """Move a point source onto the surface. It may lie on the edge of a mirror, but not within."""
     surface = WholeSurface(domain, folded=False)
     corners, normals, blocked = surface.corners, surface.normals, surface.gathered(mirrors)
@@ -76,4 +76,4 @@ def seat(domain: Domain, source: PointSource, mirrors: Bools) -> Seat:
     explained = distance <= width * (_ROUNDING + turn / 2)
     doubts = [] if explained else [f"{off}, and is moved onto it, to {point_text(point)}."]
     row = int(surface.rows[emitting[0]])
-    return Seat(row, point, normals[holding], inward / np.linalg.norm(inward), doubts)
+    return SurfacePoint(row, point, normals[holding], inward / np.linalg.norm(inward), doubts)

@@ -16,7 +16,7 @@ from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
-from qpat_fem.transport.rays.tracing import Surroundings, Tracks, trace
+from qpat_fem.transport.rays.tracing import RayMedium, Tracks, trace
 
 # A cell is small if its cross-section is this many times less than an emitter is made for. Cells of
 # an even mesh differ by less, and those of half the width, at 4 in 3D, by more.
@@ -58,7 +58,7 @@ class Split:
     adapted: bool = True
 
 
-def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) -> Split:
+def split(emission: Emission, around: RayMedium, budget: int = MOST_ADDED) -> Split:
     """Add at most ``budget`` rays, first where they are needed most."""
     cells, bundles = around.cells, emission.bundles
     rays, rows = emission.rays(bundles)
@@ -76,14 +76,14 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
         # Deeper than this, too little light is left for even the smallest cell to lack rays.
         worst = areas.max() * largest(cells.comm, aims) / smallest
         deepest = float(np.clip(np.log(worst / tolerated), 0, _DEEPEST))
-        tracks = trace(around, rays, around.scattering, deepest, _REFLECTIONS)
+        tracks = trace(around, rays, around.reduced_scattering, deepest, _REFLECTIONS)
         owners = np.concatenate(cells.comm.allgather(rows))[tracks.origins]
         if number == 1:
             budget = min(budget, _affordable(around, tracks, len(rows)))
         limits = _limits(around, tally + _tally(cells, tracks, tracks.energies), aims)
         lines = tracks.starts, tracks.cells, tracks.ends, tracks.depths, tracks.energies
         sizes = areas[owners], small[bundles.emitters][owners]
-        needs = _worst_along(*lines, *sizes, limits, around.scattering)
+        needs = _worst_along(*lines, *sizes, limits, around.reduced_scattering)
         shortfalls = np.zeros(len(bundles))
         np.maximum.at(shortfalls, owners, needs)
         shortfalls = total(cells.comm, shortfalls, MPI.MAX)
@@ -107,7 +107,7 @@ def split(emission: Emission, around: Surroundings, budget: int = MOST_ADDED) ->
     return Split(Bundles.joined(all_bundles), Rays.joined(all_rays), float(shortfall))
 
 
-def _affordable(around: Surroundings, tracks: Tracks, rays: int) -> int:
+def _affordable(around: RayMedium, tracks: Tracks, rays: int) -> int:
     """How many more such rays have room, if those still being reflected go on until they fade."""
     counts = [tracks.size, np.sum(tracks.trapped > 0.5), rays]
     segments, trapped, count = total(around.cells.comm, counts) + 1e-9
@@ -141,7 +141,7 @@ def _tally(cells: Cells, tracks: Tracks, energies: Floats) -> Floats:
     return sums
 
 
-def _limits(around: Surroundings, tally: Floats, aims: Floats) -> Floats:
+def _limits(around: RayMedium, tally: Floats, aims: Floats) -> Floats:
     """Each cell's cross-section, and the area and the energy that a ray may have: (cells, 3)."""
     cells, (energies, weighted) = around.cells, tally.T
     crossed = energies > 0

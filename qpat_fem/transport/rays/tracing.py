@@ -35,23 +35,23 @@ class Geometry:
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings(Geometry):
+class RayMedium(Geometry):
     """A Geometry with what decides how dense rays must be.
 
     Attributes:
-        scattering: each cell's reduced scattering, at the wavelength where it is least.
+        reduced_scattering: each cell's reduced scattering, at the wavelength where it is least.
         clear: the cells in which that is too weak to even out the rays' pattern.
-        thickness: the body's optical thickness by absorption, at the wavelength where it is least.
+        optical_thickness: the body's, by absorption, at the wavelength where it is least.
     """
 
-    scattering: Floats
+    reduced_scattering: Floats
     clear: Bools
-    thickness: float
+    optical_thickness: float
 
     @property
     def reflections(self) -> float:
         """About how often a trapped ray is reflected. Its mean chord is 2/3 of a cube's edge."""
-        return min(_MOST_REFLECTIONS, _DEEPEST / (2 / 3 * self.thickness + 1e-100))
+        return min(_MOST_REFLECTIONS, _DEEPEST / (2 / 3 * self.optical_thickness + 1e-100))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ def trace(
         "reflections": np.zeros(count, int),
         "shares": np.ones(count),
     }
-    generations: list[tuple[Any, ...]] = []
+    generations: list[dict[str, Any]] = []
     steps: list[HandOver] = []
     while not generations or total(cells.comm, len(front["cells"])):
         walked = _walk(
@@ -151,13 +151,17 @@ def trace(
         trapped, going_on = (
             np.bincount(parents, kept * x, len(exits)).astype(float) for x in (given_up, ~given_up)
         )
-        own = (front[name] for name in ("points", "directions", "energies", "depths", "origins"))
-        generations.append((*own, exits, 1 - going_on, trapped, *walked[:3]))
+        own = {x: front[x] for x in ("points", "directions", "energies", "depths", "origins")}
+        own |= {"exits": exits, "lost": 1 - going_on, "trapped": trapped}
+        generations.append(
+            own | {"counts": walked.counts, "cells": walked.cells, "ends": walked.ends}
+        )
         front, step = _hand_over(cells, onward, parents, ~given_up)
         steps.append(step)
-    *described, counts, visited, ends = map(np.concatenate, zip(*generations, strict=True))
-    lineage = Lineage([len(x[0]) for x in generations], steps)
-    return Tracks(*described, np.append(0, np.cumsum(counts)), visited, ends, lineage)  # type: ignore[call-arg, arg-type]
+    columns = {name: np.concatenate([x[name] for x in generations]) for name in generations[0]}
+    starts = np.append(0, np.cumsum(columns.pop("counts")))
+    lineage = Lineage([len(x["exits"]) for x in generations], steps)
+    return Tracks(**columns, starts=starts, lineage=lineage)
 
 
 def _branches(
@@ -176,19 +180,22 @@ def _branches(
     )
     inward = cells.gradients[face] / np.linalg.norm(cells.gradients[face], axis=1, keepdims=True)
     contrast = refraction.beyond[face] / refraction.indices[face[0]]
-    bent, through = fresnel.refract(directions, inward, contrast)
-    through[contrast == 1] = 1
-    through[np.append(geometry.mirrors, False)[exits]] = 0
+    refracted, transmittance = fresnel.refract(directions, inward, contrast)
+    transmittance[contrast == 1] = 1
+    transmittance[np.append(geometry.mirrors, False)[exits]] = 0
     weak = (exits < 0) & (
-        front["shares"][alive] * np.minimum(through, 1 - through) < _WEAKEST_BRANCH
+        front["shares"][alive] * np.minimum(transmittance, 1 - transmittance) < _WEAKEST_BRANCH
     )
-    through[weak] = through[weak].round()
-    back, on = through < 1, (through > 0) & (exits < 0)
-    parents, kept = np.append(alive[back], alive[on]), np.append(1 - through[back], through[on])
+    transmittance[weak] = transmittance[weak].round()
+    back, on = transmittance < 1, (transmittance > 0) & (exits < 0)
+    parents, kept = (
+        np.append(alive[back], alive[on]),
+        np.append(1 - transmittance[back], transmittance[on]),
+    )
     onward = {
         "cells": np.append(face[0][back], cells.neighbours[face][on]),
         "points": walked.points[parents],
-        "directions": np.vstack([fresnel.mirror(directions[back], inward[back]), bent[on]]),
+        "directions": np.vstack([fresnel.mirror(directions[back], inward[back]), refracted[on]]),
         "energies": front["energies"][parents] * kept,
         "depths": walked.depths[parents] - np.log(kept),
         "origins": front["origins"][parents],

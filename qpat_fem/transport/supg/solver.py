@@ -12,7 +12,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere
 from qpat_fem.transport.krylov import Krylov
-from qpat_fem.transport.scheme import Guess, Setting, Supply
+from qpat_fem.transport.scheme import Guess, Setting, SourceTerms
 from qpat_fem.transport.supg.acceleration import Acceleration, Diffusion
 from qpat_fem.transport.supg.equations import Discretisation, Equations
 from qpat_fem.transport.supg.sensitivity import sensitivities
@@ -52,16 +52,16 @@ class Operator:
 
     def solve(
         self,
-        supply: Supply,
+        terms: SourceTerms,
         direct: Floats | None,
         tolerance: float,
         guess: Guess | None,
     ) -> "Radiance":
         """Solve for the light of one source."""
         load = np.zeros((self.grid.space.size, self.grid.shape[1]))
-        emission = None if supply.emission is None else supply.emission[:, 0]
-        if supply.inflow is not None:
-            load += self.grid.boundary.load(supply.inflow[..., 0])
+        emission = None if terms.emission is None else terms.emission[:, 0]
+        if terms.inflow is not None:
+            load += self.grid.boundary.load(terms.inflow[..., 0])
         if emission is not None:
             moments = np.zeros(
                 (len(self.grid.setting.scattering), *self.grid.space.cells.areas.shape)
