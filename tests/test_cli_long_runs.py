@@ -139,7 +139,7 @@ def test_overwriting_leaves_nothing_stale_and_spares_other_files(tmp_path):
     case = write_case(tmp_path / "case.toml", output=None)
     qpat("simulate", case, "-o", tmp_path / "out", "--overwrite", "--no-plots")
     names = {file.name for file in (tmp_path / "out").iterdir()}
-    assert names == {"fields.vtu", "summary.json", "notes.txt"}
+    assert names == {"fields.vtu", "surface.vtu", "summary.json", "notes.txt"}
 
 
 def test_a_failed_write_leaves_the_earlier_result_whole(tmp_path, monkeypatch):

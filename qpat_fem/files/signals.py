@@ -1,5 +1,6 @@
 """Time series and their detectors, from IPASC, PATATO, SIMPA or plain arrays, and back."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
@@ -157,7 +158,10 @@ def read_array(path: Path, key: str | None, name: str) -> NDArray[Any]:
     """An array or a table of numbers. ``name`` is what it is called if the file has several."""
     with reading(path, "an array"):
         if suffix(path) in tables.SUFFIXES:
-            return tables.read_table(path, None).values
+            values, headings = tables.read_table(path, None)
+            axes = [re.split(r"[\W_]", x.strip().lower())[0] for x in headings]
+            in_space = name == "positions" and sorted(axes) == list("xyz"[: values.shape[1]])
+            return values[:, np.argsort(axes)] if in_space else values
         if suffix(path) not in containers.SUFFIXES:
             known = ", ".join([*containers.SUFFIXES, *tables.SUFFIXES])
             raise InputError(f"{suffix(path) or 'this'} is no format of arrays. Use {known}.")

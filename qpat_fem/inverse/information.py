@@ -13,6 +13,9 @@ from qpat_fem.inverse.unknowns import Point
 
 # The least relative information that a site is credited with, even where nothing is measured.
 _LEAST = 0.01
+# A datum that a probe changes by this multiple of itself lies where a coarse mesh's fluence passes
+# through zero. A few of those would outweigh all others, and are left out.
+_WILDEST = 10.0
 
 
 def information(fit: Fit, sharpness: float, detail: int) -> Information:
@@ -26,6 +29,9 @@ def information(fit: Fit, sharpness: float, detail: int) -> Information:
         wave += 1e-3  # On a very coarse mesh all centres may lie on its zeros.
         probes = (np.outer(wave, unit) for unit in np.eye(named))
         responses = np.array([response(unknowns.point(x, 0.0)).values.ravel() for x in probes])
+        if not fit.noise.additive:
+            signal = np.abs(fit.noise.weights(fit.jacobian.value) * fit.jacobian.value.values)
+            responses[:, (np.abs(responses) > _WILDEST * signal.ravel()).any(axis=0)] = 0
         power = total(unknowns.comm, basis.volumes @ (wave**2 * relative))
         return total(unknowns.comm, responses @ responses.T) / power
 

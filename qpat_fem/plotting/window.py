@@ -87,7 +87,7 @@ class Window:
     def _draw(self, axis: str) -> None:
         part, norm = self._grid, self._scale.norm
         if self._is_volume:  # A little beside the plane, in which a mesh may have faces.
-            part = part.slice(axis, np.add(self._planes[axis], 1e-6 * part.length))
+            part = part.slice(axis, origin=np.add(self._planes[axis], 1e-6 * part.length))
         if not part.n_cells:
             self.plotter.remove_actor(axis)
             return
@@ -101,5 +101,5 @@ class Window:
             nan_color="lightgrey",
             lighting=False,
             reset_camera=False,
-            scalar_bar_args={"title": " ", "vertical": True},
+            scalar_bar_args={"title": " ", "vertical": True, "position_x": 0.86},
         )

@@ -6,6 +6,7 @@ import pytest
 from files.command import images, qpat, summary, write_case
 
 import qpat_fem as qp
+from qpat_fem.files.signals import read_array
 
 ANGLES = 2 * np.pi * np.arange(40) / 40
 RING = 0.4 + 0.9 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
@@ -169,3 +170,8 @@ def test_the_image_and_its_outline_need_no_body(scan):
 def test_wrong_detectors_are_refused(scan, detectors, message):
     case = fit_case(scan, "wrong", "true/signals.npz", detectors=detectors)
     assert message in qpat("reconstruct", case, "-o", scan / "wrong", status=2).stderr
+
+
+def test_positions_follow_their_headings(tmp_path):
+    (tmp_path / "places.csv").write_text("Y (mm),x_mm\n1,2\n3,4\n")
+    assert read_array(tmp_path / "places.csv", None, "positions").tolist() == [[2, 1], [4, 3]]

@@ -16,7 +16,7 @@ import qpat_fem as qp
 from qpat_fem.model.fields import cell_values
 
 DEMOS = Path(__file__).parents[2] / "demos"
-START = qp.Medium(absorption=0.3, scattering=4, anisotropy=0.5)
+START = qp.Medium(absorption=0.3, scattering=6, anisotropy=0.5)
 
 
 def model_of(kind, groups=1):

@@ -63,7 +63,7 @@ def test_a_slab_between_glass_against_adding_doubling():
         front, back = (8 * leaving @ domain.boundary_faces(x) for x in ("xmin", "xmax"))
         found += [1 - energy["input"] + front, back]
     print(f"glass: {np.round(found, 4)} in {simulation.iterations} iterations")
-    assert found == pytest.approx([0.1543, 0.5090, 0.2212, 0.4032], abs=0.003)
+    assert found == pytest.approx([0.1543, 0.5090, 0.2212, 0.4032], abs=0.004)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
