@@ -78,8 +78,10 @@ class Objective:
         self._held = self.unknowns.factors.whole(self.unknowns.expand(z).factors)
         self._holding, self._evaluated = _HOLDING * self.fit.noise.count, None
 
-    def linearise(self, z: Floats, *, newton: bool, gain: float = 0.0) -> PETSc.Mat:
-        """Fix the Hessian at z, and return its sparse part.
+    def linearise(
+        self, z: Floats, *, newton: bool, gain: float = 0.0, into: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
+        """Fix the Hessian at z, and return its sparse part: a new one, or that ``into``.
 
         Far from the solution the error of linearising acts like strong noise, and would throw the
         weakly determined fields far off. So the Hessian is damped by the last step's ``gain``: the
@@ -93,14 +95,16 @@ class Objective:
         damping = np.outer(gain * basis.volumes / basis.size**basis.dim, np.ones(unknowns.width))
         diagonal = unknowns.joined(damping, self.precisions + self._holding + gain)
         penalty = Penalty(chain, curvature, self.prior.mass, diagonal)
-        return self.fix(penalty, self.sparse_part.of_data(), self.information.relative)
+        return self.fix(penalty, self.sparse_part.of_data(), self.information.relative, into)
 
-    def fix(self, penalty: Penalty, data: DataPart, relative: Floats) -> PETSc.Mat:
+    def fix(
+        self, penalty: Penalty, data: DataPart, relative: Floats, into: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
         """Let the Hessian have this penalty, and return its sparse part."""
         petsc.free_dropped(self.comm)
         self._penalty = penalty
         indirect = (self._basis.volumes * relative)[:, None, None] * self.information.indirect
-        return self.sparse_part.assemble(data, penalty, indirect)
+        return self.sparse_part.assemble(data, penalty, indirect, into)
 
     def hessian(self, dz: Floats, out: Floats) -> None:
         """Apply the Hessian that was last fixed."""

@@ -56,9 +56,7 @@ def gauss_newton(
     progress.record(z, objective.evaluate(z)[0], stepped=False)
 
     def renew(_: PETSc.TAO, at: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        fresh = objective.linearise(at.array_r, newton=True, gain=progress.gain)
-        fresh.copy(sparse, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        fresh.destroy()
+        objective.linearise(at.array_r, newton=True, gain=progress.gain, into=sparse)
 
     with (
         petsc.acting(objective.comm, len(z), objective.hessian) as hessian,

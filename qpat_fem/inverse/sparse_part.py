@@ -95,7 +95,6 @@ class SparsePart:
         shared = [(x.data != own[x.sites]).any() for x in self._approximations.values()]
         #: Whether each datum's approximation depends on its own site alone.
         self._is_local = not (anywhere(self.comm, shared) or factors.deviations.any())
-        self._counts = self._row_lengths()
 
     @cached_property
     def rows(self) -> Rows:
@@ -133,8 +132,13 @@ class SparsePart:
         matrix.diagonalScale(L=petsc.wrap(self.comm, np.ascontiguousarray(data.weights.T)))
         return matrix
 
-    def assemble(self, data: DataPart, penalty: Penalty, indirect: Floats) -> PETSc.Mat:
-        """The sum, over z. ``indirect`` has the shape (sites, fields, fields), and is spent."""
+    def assemble(
+        self, data: DataPart, penalty: Penalty, indirect: Floats, into: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        """The sum, over z: a new matrix, or one from before to write ``into``.
+
+        ``indirect`` has the shape (sites, fields, fields), and is spent.
+        """
         unknowns, faces, slopes = self._unknowns, self._unknowns.basis.faces, penalty.slopes
         blocks, numbers, fields = indirect, self._numbers, np.arange(unknowns.width)
         blocks += np.einsum("ckl,ck,ckm->clm", slopes, penalty.mass, slopes)
@@ -143,10 +147,12 @@ class SparsePart:
         for approximation, entries, weights in pairs if self._is_local else ():
             row = weights * [np.bincount(approximation.sites, x, len(numbers)) for x in entries.T]
             blocks += np.einsum("kc,lc->ckl", row, row)
-        matrix = PETSc.Mat().createAIJ(
-            ((unknowns.size, None),) * 2, nnz=self._counts, comm=self.comm
-        )
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if (matrix := into) is None:
+            sizes = ((unknowns.size, None),) * 2
+            matrix = PETSc.Mat().createAIJ(sizes, nnz=self._row_lengths(), comm=self.comm)
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        else:
+            matrix.zeroEntries()
         _add(matrix, numbers, blocks)
         own = penalty.diagonal[numbers.size :] + data.lacking[unknowns.factors.space.rows.ids]
         _add(matrix, unknowns.columns[numbers.size :, None], own)
@@ -161,7 +167,11 @@ class SparsePart:
         matrix.assemble()
         if not self._is_local:
             square = (rows := self.jacobian(data)).transposeMatMult(rows)
-            matrix.axpy(1.0, square, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            kinds = PETSc.Mat.Structure
+            pattern = (
+                kinds.DIFFERENT_NONZERO_PATTERN if into is None else kinds.SUBSET_NONZERO_PATTERN
+            )
+            matrix.axpy(1.0, square, pattern)
             rows.destroy()
             square.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)

@@ -30,8 +30,6 @@ class Overlap:
 MANY_VOXELS = 200_000
 # A cell that holds fewer whole voxels than this still has its own cut exactly.
 _FEWEST_WHOLE = 4
-# The intersections, at 50 bytes each, up to which a mesh keeps its latest ones.
-_MOST_KEPT = 4_000_000
 
 _latest: weakref.WeakKeyDictionary[Domain, tuple[Grid, bool, Overlap]] = weakref.WeakKeyDictionary()
 
@@ -60,9 +58,14 @@ def overlap(domain: Domain, grid: Grid, *, exact: bool = True) -> Overlap:
         )
     integrals *= domain.cells.volumes[cells, None]
     parts = Overlap(cells, pixels, integrals, integrals @ np.ones(domain.cells.nodes))
-    if len(parts.cells) < _MOST_KEPT:
-        _latest[domain] = grid, exact, parts
+    _latest[domain] = grid, exact, parts
     return parts
+
+
+def forget_volumes() -> None:
+    """Free what is kept of large volumes' intersections, at 50 bytes a voxel for each mesh."""
+    for domain in [domain for domain, (_, exact, _) in _latest.items() if not exact]:
+        del _latest[domain]
 
 
 def _uncut(domain: Domain, corners: Floats, gradients: Floats, shape: Ints) -> Bools:

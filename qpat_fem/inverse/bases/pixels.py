@@ -29,7 +29,14 @@ from qpat_fem.model.fields import (
     to_image,
 )
 from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.overlap import Overlap, column_grid, covering_window, overlap, slab_grid
+from qpat_fem.model.overlap import (
+    Overlap,
+    column_grid,
+    covering_window,
+    forget_volumes,
+    overlap,
+    slab_grid,
+)
 from qpat_fem.model.regrid import shared_volumes
 
 # Points along each axis of a pixel, at which a function of x is averaged.
@@ -158,6 +165,7 @@ class PixelBasis(Basis):
                 parts.integrals,
             )
             self._samplings[mesh].to_means()
+        forget_volumes()
         return self._samplings[mesh]
 
     def gauge(self, mesh: LightMesh) -> Gauge:

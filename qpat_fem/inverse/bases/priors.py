@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import total
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.trends import Trends
@@ -28,6 +29,8 @@ _MOSTLY, _STEEPNESS = 0.55, 40
 # Blurred data leave an edge's shape to the prior, which would then make steps of pixels that are
 # partly covered. So sharp edges are spared only in images that are at least this sharp.
 _SHARP = 0.8
+# Stands for an infinite sharp edge, since kernels assume finite numbers.
+_NO_EDGE = 1e100
 
 
 class Information(NamedTuple):
@@ -130,9 +133,10 @@ class TotalVariation:
         self._areas = _weighted_areas(basis, weights, np.sqrt(information.relative))
         self._rounding = _ROUNDING / np.sqrt(basis.width**basis.dim * information.alone.max())
         self.mass: Floats = np.zeros((len(basis.rows), len(weights)))
-        self._edge = basis.sharp_edge if information.sharpness > _SHARP else np.inf
+        self._edge = min(basis.sharp_edge, _NO_EDGE) if information.sharpness > _SHARP else _NO_EDGE
         self.shrinks, self._basis, self._information = bool(weights.any()), basis, information
-        self._jumps, self._signs = np.zeros((2, *self._areas.shape))
+        self._jumps: Floats = np.zeros(self._areas.shape)
+        self._signs = np.zeros(self._areas.shape)
 
     @staticmethod
     def automatic(basis: Basis, information: Floats) -> Floats:
@@ -140,11 +144,7 @@ class TotalVariation:
         return _STRENGTH * np.sqrt(information) * (2 * basis.width) ** (1 - basis.dim / 2)
 
     def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
-        sizes = np.hypot(jumps, self._rounding)
-        heights = sizes - self._rounding
-        if np.isfinite(self._edge):
-            heights = self._edge * np.log1p(heights / self._edge)
-        return self._areas * heights, self._eased(sizes) * jumps / sizes
+        return _total_variation(jumps, self._areas, self._rounding, self._edge)
 
     def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
         """The lagged diffusivity, or the primal-dual curvature of Chan, Golub and Mulet.
@@ -152,14 +152,11 @@ class TotalVariation:
         Newton's method on ψ itself barely converges. In theirs each jump's sign is a variable of
         its own, with its own Newton step.
         """
-        sizes = np.hypot(jumps, self._rounding)
         if not newton:
+            sizes = np.hypot(jumps, self._rounding)
             return self._eased(sizes) / sizes
-        before = np.hypot(self._jumps, self._rounding)
-        step = (1 - self._signs * self._jumps / before) * (jumps - self._jumps)
-        self._signs = ((self._jumps + step) / before).clip(-_LARGEST_SIGN, _LARGEST_SIGN)
-        self._jumps = jumps
-        return self._eased(sizes) * (1 - self._signs * jumps / sizes) / sizes
+        before, self._jumps = self._jumps, jumps
+        return _primal_dual(jumps, before, self._signs, self._areas, self._rounding, self._edge)
 
     def precision(self, jumps: Floats) -> Normal:
         """The lagged diffusivity, with no jump taken for smaller than the noise could hide.
@@ -190,6 +187,40 @@ class TotalVariation:
     def _eased(self, sizes: Floats) -> Floats:
         """The areas of the plain total variation that has the same slope at these jumps."""
         return self._areas / (1 + (sizes - self._rounding) / self._edge)
+
+
+@kernel
+def _total_variation(
+    jumps: Floats, areas: Floats, rounding: float, edge: float
+) -> tuple[Floats, Floats]:
+    """ψ and its derivative. A volume has too many faces for NumPy's temporary arrays."""
+    values, slopes = np.empty(jumps.shape), np.empty(jumps.shape)
+    for face, k in np.ndindex(jumps.shape):
+        size = np.sqrt(jumps[face, k] ** 2 + rounding**2)
+        height = jumps[face, k] ** 2 / (size + rounding)
+        values[face, k] = areas[face, k] * (
+            edge * np.log1p(height / edge) if edge < _NO_EDGE else height
+        )
+        slopes[face, k] = areas[face, k] * jumps[face, k] / (size * (1 + height / edge))
+    return values, slopes
+
+
+@kernel
+def _primal_dual(
+    jumps: Floats, before: Floats, signs: Floats, areas: Floats, rounding: float, edge: float
+) -> Floats:
+    """The curvature, after a Newton step of the ``signs`` in place."""
+    curvature = np.empty(jumps.shape)
+    for face, k in np.ndindex(jumps.shape):
+        new, old = float(jumps[face, k]), float(before[face, k])
+        size, old_size = np.sqrt(new**2 + rounding**2), np.sqrt(old**2 + rounding**2)
+        step = (1 - signs[face, k] * old / old_size) * (new - old)
+        signs[face, k] = sign = min(
+            max(float((old + step) / old_size), -_LARGEST_SIGN), _LARGEST_SIGN
+        )
+        eased = areas[face, k] / (1 + (size - rounding) / edge)
+        curvature[face, k] = eased * (1 - sign * new / size) / size
+    return curvature
 
 
 #: "none" is a prior whose weights are zero.
