@@ -11,7 +11,7 @@ import psutil
 from harness import peak
 
 import qpat_fem as qp
-from qpat_fem.forward.resources import memory_needed
+from qpat_fem.forward.resources import Job
 
 warnings.simplefilter("ignore")
 
@@ -45,8 +45,12 @@ def against_estimate(dim: int, cells: int, sources: int, pixels: int | None) -> 
         options: dict[str, Any] = {"basis": "pixels" if pixels else "cells", "max_iterations": 1}
         with suppress(qp.ConvergenceError):
             qp.reconstruct(experiment, data, medium, unknowns=["absorption"], noise=0.05, **options)
-    job = {"images": sources, "anisotropic": True, "inverse": pixels is not None}
-    needed = memory_needed(
-        domain.cell_count, dim, **job, pixels=(pixels or 0) ** dim, ranks=domain.world.size
-    )
+    needed = Job(
+        cells=domain.cell_count,
+        dim=dim,
+        sources=sources,
+        inverse=pixels is not None,
+        pixels=(pixels or 0) ** dim,
+        ranks=domain.world.size,
+    ).memory()
     return {"peak": MPI.COMM_WORLD.allreduce(peak()), "estimate": float(np.round(needed / 1e6))}

@@ -182,22 +182,26 @@ def leaks(_: Path) -> Rows:
 
 def estimate(_: Path) -> Rows:
     """Fails where the estimate is off by more than a factor of 1.5 either way."""
+    fits = True
     for dim, cells, sources, pixels in [
         (2, 120, 4, None),
-        (3, 16, 1, None),
+        (3, 24, 1, None),
+        (3, 18, 4, None),
         (3, 12, 4, 0),
-        (3, 10, 1, 48),
+        (3, 10, 1, 64),
+        (2, 40, 2, 512),
     ]:
         held = measure(
             "memory.against_estimate", dim=dim, cells=cells, sources=sources, pixels=pixels
         )
-        job = "solve" if pixels is None else f"fit of {pixels}³ voxels" if pixels else "fit"
+        job = "solve" if pixels is None else f"fit of {pixels**dim:,} pixels" if pixels else "fit"
         yield (
             f"peak memory, {job}, {dim}D, {cells} cells across, {sources} source(s)",
             f"{held['peak']:.0f} MB, estimated {held['estimate']:.0f}",
         )
-        if not 1 / 1.5 < held["estimate"] / held["peak"] < 1.5:
-            raise SystemExit("the estimate of qpat_fem/forward/resources.py no longer fits")
+        fits &= 1 / 1.5 < held["estimate"] / held["peak"] < 1.5
+    if not fits:
+        raise SystemExit("the estimate of qpat_fem/forward/resources.py no longer fits")
 
 
 def accuracy(_: Path) -> Rows:

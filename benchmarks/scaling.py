@@ -29,8 +29,10 @@ def release(folder: Path) -> Rows:
     if (tree := _released(folder)) is None:
         yield f"release {RELEASE}", "not run: this is no clone with that commit"
         return
+    for package in (None, tree):  # Compiles the kernels for large meshes.
+        measure("whole_jobs.beam", package=package, pixels=12)
     first = measure("whole_jobs.beam", package=tree, pixels=24, out=str(folder / "first.npy"))
-    for options in ({}, {"tolerance": 1e-4}):
+    for options in ({}, {"tolerance": 1e-5}):
         now = measure("whole_jobs.beam", pixels=24, out=str(folder / "now.npy"), **options)
         change = np.abs(np.load(folder / "now.npy") / np.load(folder / "first.npy") - 1).max()
         yield (

@@ -11,6 +11,7 @@ from harness import fastest, peak
 
 import qpat_fem as qp
 from qpat_fem.forward.estimate import Estimator
+from qpat_fem.transport.dg.equations import Emission
 
 warnings.simplefilter("ignore")
 
@@ -40,7 +41,7 @@ def sweep(dim: int, pixels: int, sources: int, ordinates: int) -> dict[str, floa
             equations.sweeper.sweep(psi, block, ones, None)
 
     ones, unknowns = np.ones(len(cells)), emission.size * len(equations.weights)
-    whole = fastest(lambda: equations.transport(total, emission, None, None, out), 15)
+    whole = fastest(lambda: equations.transport(total, Emission.of(emission), None, None, out), 15)
     equations.space("radiance", (2, *emission.shape[1:])).fill(0)
     return {"sweep": 1e9 * fastest(alone, 15) / unknowns, "whole": 1e9 * whole / unknowns}
 
@@ -69,7 +70,7 @@ def estimate_cost(dim: int, pixels: int, sources: int, beam: bool) -> dict[str, 
 
     for name in ("__init__", "add"):
         setattr(Estimator, name, timed(getattr(Estimator, name)))
-    run(3)
+    run(pixels)  # Large meshes have kernels of their own to compile.
     return {"whole": fastest(lambda: run(pixels), 1), "estimate": spent[0]}
 
 

@@ -39,8 +39,8 @@ def square(pixels: int) -> dict[str, float]:
     """Four sources in 2D, in the groups that the command would choose."""
 
     def run(pixels: int) -> None:
-        groups = np.gcd(MPI.COMM_WORLD.size, 4)
-        domain = qp.Domain.box([2, 2], [pixels] * 2, length_unit="cm", groups=groups)
+        domain = qp.Domain.box([2, 2], [pixels] * 2, length_unit="cm")
+        domain = qp.in_groups(domain, 4, inverse=False)
         sources = [qp.DiffuseSource(side) for side in ("xmin", "xmax", "ymin", "ymax")]
         qp.Experiment(domain, sources).simulate(qp.Medium(absorption=0.2, scattering=8))
 

@@ -119,7 +119,7 @@ def test_a_checkpoint_lets_a_stopped_run_go_on(folder):
 def test_groups_are_chosen_by_the_images():
     script = (
         "import qpat_fem as qp; d = qp.extrude(qp.Domain.box([1, 1], [3, 3], length_unit='cm'), 1);"
-        "one, four = (qp.in_groups(d, n) for n in (1, 4));"
+        "one, four = (qp.in_groups(d, 1, n) for n in (1, 4));"
         "assert (one.across.size, four.across.size, four.cell_count) == (1, 2, d.cell_count)"
     )
     done = ranks.run(2, "-c", script)

@@ -44,6 +44,11 @@ def options(prefix: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) 
             del database[key]
 
 
+def any_stated(prefix: str, chosen: Mapping[str, Any]) -> bool:
+    """Whether the user has set an option with this prefix, here or in PETSc's own database."""
+    return any(key.startswith(prefix) for key in (*chosen, *PETSc.Options().getAll()))
+
+
 def stated(key: str, given: Mapping[str, Any]) -> float | None:
     """A number that the user has set: in PETSc's database, or else among the ``given`` options."""
     database = PETSc.Options()

@@ -12,7 +12,7 @@ from qpat_fem.forward.estimate import SAFETY, Estimate, Estimator
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import SolverOptions
-from qpat_fem.forward.resources import memory_needed
+from qpat_fem.forward.resources import Job
 from qpat_fem.forward.transport import Resolution, Transport
 from qpat_fem.meshing.refinement import ADDED
 from qpat_fem.model.medium import Medium
@@ -113,18 +113,18 @@ class Refiner:
 
     def _memory(self, transport: Transport, cells: int, ordinates: int) -> int:
         domain = transport.domain
-        return memory_needed(
-            cells,
-            domain.dim,
-            images=transport.shape[0] * transport.shape[1],
+        return Job(
+            cells=cells,
+            dim=domain.dim,
+            sources=transport.shape[0],
+            wavelengths=transport.shape[1],
             ordinates=ordinates,
             anisotropic=transport.setting.scattering.degree > 0,
             scheme=self._options.scheme,
             degree=self._options.degree,
             inverse=self._inverse,
             ranks=domain.world.size,
-            groups=domain.across.size,
-        )
+        ).memory(domain.across.size)
 
 
 def _largest(indicators: Floats, share: float) -> Ints:

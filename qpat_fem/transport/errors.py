@@ -17,6 +17,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.model.variation import Variation
 from qpat_fem.transport import ordinates as rules
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
+from qpat_fem.transport.dg.equations import Emission
 from qpat_fem.transport.dg.solver import DG, Operator, Radiance
 from qpat_fem.transport.dg.sweep import Crossings
 from qpat_fem.transport.dg.truncation import Truncation
@@ -62,7 +63,7 @@ class Companion:
         )
         scattering = setting.scattering.truncated(fewer)
         own = replace(setting, ordinates=fewer, scattering=scattering, conditions=conditions)
-        self.scheme = DG(own, self.fine.vertices)
+        self.scheme = DG(own, self.fine)
         #: The error of the setting's rule over its difference from the companion's.
         self.ratio = 1 / ((len(fine) / len(fewer)) ** ANGULAR_ORDER[domain.dim] - 1)
 
@@ -90,13 +91,14 @@ class Errors:
         variation: tuple[Variation, Variation] | None,
         excess: Floats | None,
     ) -> None:
-        direct, fine = light.direct(), light.radiance
+        fine = light.radiance
         if not isinstance(fine, Radiance):
             operator = companion.fine.operator(absorption, scattering)
-            fine = operator.solve(light.source_terms(), direct, _REFERENCE_TOLERANCE, None)
+            fine = operator.solve(light.source_terms(), light.direct(), _REFERENCE_TOLERANCE, None)
         self._operator = Operator(companion.scheme, absorption, scattering, fine.operator)
         self._equations = equations = self._operator.equations
         self._modes, cells = len(equations.scattering), equations.cells
+        direct = light.direct(modes=self._modes)
         strengths, means = self._operator.strengths, np.abs(fine.fluence.mean(axis=1))
         self._reduced = strengths[0] - (strengths[1] if len(strengths) > 1 else 0)
         coarse = self._solve_near(fine, light.source_terms(companion.scheme.setting), direct)
@@ -134,12 +136,12 @@ class Errors:
             np.zeros((equations.size, load.shape[2])),
         )
         source = (equilibrium[:, None] * equations.cells.represent(load))[None]
-        operator.add_sweep(rhs, source, None)
+        operator.add_sweep(rhs, Emission.of(source), None)
         adjoint = equations.parts(operator.invert(rhs, _TOLERANCE, None)[0])
         emission = equations.scatter(adjoint.moments, operator.strengths, "emission")
         emission[:1] += source
         of_space = self._truncation.contributions(
-            lambda block: equations.radiance(block, operator.total, emission, adjoint)
+            lambda block: equations.radiance(block, operator.total, Emission.of(emission), adjoint)
         )
         of_scheme = np.abs((load * self._of_scheme).sum(axis=1))
         of_coefficients = np.abs(adjoint.moments[0]).mean(axis=1) * self._lost
@@ -151,12 +153,12 @@ class Errors:
         vector = np.zeros((equations.size, fine.fluence.shape[2]))
         x = equations.parts(vector)
         x.moments[:] = fine.moments[: self._modes]
-        collided = x.moments if direct is None else x.moments - direct[: self._modes]
+        collided = x.moments if direct is None else x.moments - direct
         x.reflected[:] = equations.reflect(self._on_faces(collided, equations.reflecting, 1))
         x.cut[:] = self._on_faces(collided, equations.sweeper.cuts, 0)
         residual = -vector
         equations.parts(residual).moments[:] = -collided
-        emission = equations.scatter(x.moments, operator.strengths, "emission")
+        emission = equations.emission(x.moments, operator.strengths, "emission")
         entering = operator.entering(terms)
         equations.transport(operator.total, emission, x, entering, equations.parts(residual))
         vector += operator.invert(residual, _TOLERANCE, None)[0]
@@ -189,12 +191,11 @@ class Errors:
         share /= 1 + share
         self.unresolved["coefficients"] = share[:, None] * np.abs(coarse.fluence).mean(axis=1)
         shift = absorption.missed - np.minimum(absorption.spread * share, mean)
-        direct = light.direct(shift + scattering.missed * kernel[0])
-        own = None if direct is None else direct[: self._modes]
-        rhs = coarse.perturbation(shift, scattering.missed, own, np.float64)
+        direct = light.direct(shift + scattering.missed * kernel[0], self._modes)
+        rhs = coarse.perturbation(shift, scattering.missed, direct, np.float64)
         removal = (kernel[0] - kernel)[equations.scattering.degrees, :, None]
         slopes = absorption.slope + removal * scattering.slope
-        operator.add_sweep(rhs, -_product(slopes[..., None], coarse.moments), None)
+        operator.add_sweep(rhs, Emission.of(-_product(slopes[..., None], coarse.moments)), None)
         self.parts["coefficients"] = self._fluence(rhs)
         # For `contributions`: the sizes of these sources. A slope acts through that of the light.
         sizes = np.abs(coarse.moments)
@@ -210,7 +211,7 @@ class Errors:
         homes = cells.surface.cells
         np.add.at(source[0], homes, (energies / cells.volumes[homes, None])[:, None])
         rhs = np.zeros((equations.size, energies.shape[1]))
-        self._operator.add_sweep(rhs, source, None)
+        self._operator.add_sweep(rhs, Emission.of(source), None)
         self.parts["outline"] = self._fluence(rhs)
 
 

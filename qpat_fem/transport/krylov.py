@@ -12,6 +12,7 @@ from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import Comm, largest
+from qpat_fem.base.workspace import Workspace
 from qpat_fem.transport.mixed_precision import BASIS, MixedPrecision
 
 PREFIX = "transport_"
@@ -26,16 +27,17 @@ class Krylov:
     It preconditions from the left: the diffusion correction turns the residual into an estimate of
     the error, which in thick tissue is thousands of times larger.
 
-    If the actions take either precision, ``mixed`` precision goes first. PETSc's KSP takes over
-    where that is slow, and does all the work for a user who has set any of its options.
+    If the actions take either precision, mixed precision goes first, in the work space ``mixed``.
+    PETSc's KSP takes over where that is slow, and does all the work for a user who has set any of
+    its options.
     """
 
     def __init__(
-        self, comm: Comm, size: int, options: Mapping[str, Any], *, mixed: bool = False
+        self, comm: Comm, size: int, options: Mapping[str, Any], *, mixed: Workspace | None = None
     ) -> None:
         self._comm, self._tolerance = comm, petsc.stated(PREFIX + "ksp_rtol", options)
-        chosen = any(key.startswith(PREFIX) for key in (*options, *PETSc.Options().getAll()))
-        self._mixed = MixedPrecision(comm, size) if mixed and not chosen else None
+        chosen = petsc.any_stated(PREFIX, options)
+        self._mixed = MixedPrecision(comm, size, mixed) if mixed and not chosen else None
         self._operator, self._preconditioner = petsc.Shell(), petsc.Shell()
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOperators(petsc.shell_matrix(comm, size, self._operator))

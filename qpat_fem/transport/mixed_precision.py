@@ -1,4 +1,4 @@
-"""Restarted GMRES in single precision, whose restarts take the residual in double.
+"""Restarted GMRES in single precision, which takes the residual in double before rounding shows.
 
 The solution has the full precision, while nearly all sweeps and the whole basis move half the
 bytes. PETSc's build has one precision, and so cannot do this.
@@ -9,26 +9,36 @@ from scipy.linalg import blas
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.gathers import without_subnormals
-from qpat_fem.base.parallel import Comm, total
+from qpat_fem.base.parallel import Comm, largest, total
 from qpat_fem.base.petsc import Action
+from qpat_fem.base.workspace import Workspace
 
 #: Vectors in the basis. A well-preconditioned solve takes no more iterations with so few, and saves
 #: most of their memory and orthogonalisation.
 BASIS = 10
-# The share to which one cycle can lower the residual. Rounding would show not far below it.
+# Long vectors get fewer still, down to this many, to keep within some bytes on each rank.
+_LEAST, _BYTES = 4, 1e8
+# The share to which single precision can lower a residual. Rounding would show not far below it.
 _REACH = 2e-5
 # The rounding of a sweep in single precision. The preconditioner amplifies it like any residual.
 _ROUNDING = 1e-6
-# A cycle that leaves more of the residual than this is a job for a longer basis.
+# If BASIS iterations leave more of the residual than this, the job needs a longer basis.
 _SLOW = 0.2
+# Entries that are updated at a time, so that no whole copy is made in double.
+_PIECE = 1 << 14
+
+
+def basis_length(size: float) -> int:
+    """The iterations between restarts, for vectors with so many entries on a rank."""
+    return int(np.clip(_BYTES / (4 * size), _LEAST, BASIS))
 
 
 class MixedPrecision:
     """For vectors of one size. The actions must work in the precision of what they are given."""
 
-    def __init__(self, comm: Comm, size: int) -> None:
-        self._comm = comm
-        self._basis = np.empty((BASIS + 1, size), np.float32)
+    def __init__(self, comm: Comm, size: int, space: Workspace) -> None:
+        self._comm, self._space = comm, space
+        self._shape = basis_length(largest(comm, size)) + 1, size
 
     def solve(
         self,
@@ -45,7 +55,7 @@ class MixedPrecision:
         ``precondition`` may be given the same array twice. Returns the number of iterations, and
         whether the preconditioned residual has fallen by the tolerance.
         """
-        basis, iterations, before = self._basis, 0, np.inf
+        basis, iterations, expected = self._space("basis", self._shape, np.float32), 0, np.inf
         # The basis is idle at a restart, and lends two vectors' room to the exact residual.
         residual = basis[2:4].reshape(-1).view(float)
         with without_subnormals():
@@ -63,23 +73,56 @@ class MixedPrecision:
                     np.multiply(residual, 1 / (size + 1e-300), out=basis[0], casting="same_kind")
                 elif size > 0:
                     basis[0] /= size
-                if size <= goal or not size < _SLOW * before:
+                if size <= goal or not size < expected:
                     return iterations, bool(size <= goal)
-                steps, left = self._cycle(
-                    operator, precondition, max(goal / size, min(reach, 0.01))
-                )
-                for first in range(0, len(solution), 1 << 16):  # Without a whole copy in double.
-                    part = slice(first, first + (1 << 16))
-                    solution[part] += np.float64(size) * (steps @ basis[: len(steps), part])
-                iterations, before = iterations + len(steps), size
-                if left * size <= goal and goal / size >= reach:
-                    return iterations, True
+                share = max(goal / size, min(reach, 0.01))
+                steps, left = self._lower(operator, precondition, basis, solution, size, share)
+                iterations, expected = iterations + steps, _SLOW * size
+                if left > share or (left * size <= goal and goal / size >= reach):
+                    return iterations, left <= share
 
-    def _cycle(self, operator: Action, precondition: Action, goal: float) -> tuple[Floats, float]:
-        """The correction's coefficients for the unit residual in the basis, and what it leaves."""
-        basis, hessenberg = self._basis, np.zeros((BASIS + 1, BASIS))
-        unit = np.eye(BASIS + 1)[0]
-        for j in range(BASIS):
+    def _lower(
+        self,
+        operator: Action,
+        precondition: Action,
+        basis: Floats,
+        solution: Floats,
+        size: float,
+        share: float,
+    ) -> tuple[int, float]:
+        """Bring the residual ``size * basis[0]`` down to a share, unless that is slow.
+
+        Returns the iterations and the share that is left. Each restart takes the residual from the
+        basis, which costs no sweep.
+        """
+        iterations, left, checked = 0, 1.0, (0, 1.0)
+        while True:
+            steps, rest = self._cycle(operator, precondition, basis, share / left)
+            if not np.isfinite(remaining := float(np.linalg.norm(rest))):
+                return iterations, np.inf
+            both = np.array([np.append(steps, 0), rest / (remaining + 1e-300)], np.float32)
+            for first in range(0, len(solution), _PIECE):
+                part = slice(first, first + _PIECE)
+                correction, basis[0, part] = both @ basis[: len(rest), part]
+                solution[part] += np.float64(size * left) * correction
+            iterations, left = iterations + len(steps), left * remaining
+            if left <= share:
+                return iterations, left
+            length = self._norm(basis[0])  # Rounding has left the basis not quite orthogonal.
+            basis[0] /= length
+            left *= length
+            if iterations >= checked[0] + BASIS:
+                if not left < _SLOW * checked[1]:
+                    return iterations, left
+                checked = iterations, left
+
+    def _cycle(
+        self, operator: Action, precondition: Action, basis: Floats, goal: float
+    ) -> tuple[Floats, Floats]:
+        """In the basis, the correction for the unit residual ``basis[0]``, and what it leaves."""
+        hessenberg, unit = np.zeros((len(basis), len(basis) - 1)), np.eye(len(basis))[0]
+        normal = unit.copy()  # Orthogonal to the columns so far, as the least residual is.
+        for j in range(len(basis) - 1):
             vector, known = basis[j + 1], basis[: j + 1]
             operator(basis[j], vector)
             precondition(vector, vector)
@@ -87,12 +130,15 @@ class MixedPrecision:
             blas.sgemv(-1.0, known.T, overlaps, 1.0, vector, overwrite_y=True)
             hessenberg[: j + 1, j], hessenberg[j + 1, j] = overlaps, self._norm(vector)
             if not np.isfinite(hessenberg).all():
-                return np.zeros(1, np.float32), 1.0
-            steps = np.linalg.lstsq(hessenberg[:, : j + 1], unit)[0]
-            if (left := float(np.linalg.norm(hessenberg[:, : j + 1] @ steps - unit))) <= goal:
+                return np.zeros(0), np.full(1, np.inf)
+            length = max(hessenberg[j + 1, j], 1e-30)
+            vector *= np.float32(1 / length)
+            normal[j + 1] = -(normal @ hessenberg[:, j]) / length
+            if np.linalg.norm(normal) * goal >= 1:
                 break
-            vector *= np.float32(1 / max(hessenberg[j + 1, j], 1e-30))
-        return steps.astype(np.float32), left
+        columns, unit = hessenberg[: j + 2, : j + 1], unit[: j + 2]
+        steps = np.linalg.lstsq(columns, unit)[0]
+        return steps, unit - columns @ steps
 
     def _norm(self, vector: Floats) -> float:
         return float(total(self._comm, float(vector @ vector))) ** 0.5

@@ -116,12 +116,15 @@ class Light:
                 inflow[:, :, x.column] += x.intensity * own
         return SourceTerms(inflow, emission)
 
-    def direct(self, change: Floats | None = None) -> Floats | None:
-        """The moments of the uncollided light, or their derivative for a ``change`` of σt."""
+    def direct(self, change: Floats | None = None, modes: int | None = None) -> Floats | None:
+        """The moments of the uncollided light, or their derivative for a ``change`` of σt.
+
+        ``modes`` limits them to the first few.
+        """
         if not self._beams:
             return None
-        cells = self._setting.domain.cells
-        direct = np.zeros((self._images, len(self._setting.scattering), len(cells), cells.nodes))
+        cells, modes = self._setting.domain.cells, modes or len(self._setting.scattering)
+        direct = np.zeros((self._images, modes, len(cells), cells.nodes))
         for column, intensity, beam in self._beams:
-            direct[column] += intensity * beam.moments(change)
+            beam.add_moments(intensity, change, direct[column])
         return np.moveaxis(direct, 0, 3)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 import qpat_fem as qp
 from qpat_fem.model.fields import cell_values, nodal_values, to_function
+from qpat_fem.transport.dg.equations import Emission
 from qpat_fem.transport.dg.form import streaming_form
 
 
@@ -74,7 +75,7 @@ def manufactured_error(domain):
         boundary.lift(psi, block, inflow[:, :, None])
 
     rhs = np.zeros((equations.size, 1))
-    operator.add_sweep(rhs, np.zeros((1, len(cells), cells.nodes, 1)), emit)
+    operator.add_sweep(rhs, Emission.of(np.zeros((1, len(cells), cells.nodes, 1))), emit)
     fluence = equations.parts(operator.invert(rhs, 1e-10, None)[0]).moments[0, :, :, 0]
     return np.sqrt(cells.volumes @ (fluence @ shapes.T - exact) ** 2 @ weights)
 

@@ -7,7 +7,7 @@ from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.memory import available_memory, gigabytes
 from qpat_fem.base.parallel import Comm
 from qpat_fem.files.case.keys import CaseFile
-from qpat_fem.forward.resources import choose_groups, memory_needed
+from qpat_fem.forward.resources import Job
 from qpat_fem.transport.ordinates import FOR_INNER_SOURCES, ordinates
 
 # Seven layers of three on either side of the plane.
@@ -40,36 +40,38 @@ class Budget:
         self.admit_unrefined(cells, dim)
         return self.groups
 
-    def admit(self, cells: int, dim: int, wavelengths: int, pixels: int = 0) -> None:
-        """Admit a job with this many cells, and so many pixels as its unknowns."""
+    def admit(
+        self, cells: int, dim: int, wavelengths: int, pixels: int = 0, unknowns: int = 1
+    ) -> None:
+        """Admit a job with this many cells, and so many ``unknowns`` in each of its ``pixels``."""
         case, medium = self._case, self._case.medium
         isotropic = medium.anisotropy is None or medium.anisotropy.value == 0
-        job: dict[str, Any] = case.solver.model_dump(
+        sizes: dict[str, Any] = case.solver.model_dump(
             include={"scheme", "degree", "ordinates"}, exclude_none=True
         ) | {
-            "images": len(case.source) * wavelengths,
+            "sources": len(case.source),
+            "wavelengths": wavelengths,
             "anisotropic": not isotropic or medium.phase_function is not None,
             "inverse": self._inverse,
             "pixels": pixels,
+            "unknowns": unknowns,
             "ranks": self.comm.size,
         }
         if any(x.type == "isotropic" for source in case.source for x in (source, *source.together)):
-            job.setdefault("ordinates", FOR_INNER_SOURCES[dim])
-
-        def needed(groups: int) -> int:
-            return memory_needed(cells, dim, groups=groups, **job)
-
+            sizes.setdefault("ordinates", FOR_INNER_SOURCES[dim])
+        job = Job(cells=cells, dim=dim, **sizes)
         if not self._chosen:
-            self.groups = choose_groups(job["images"], self.comm.size, needed, self.available)
+            self.groups = job.fastest_groups(self.available)
             self._chosen = True
         # Each rank averages into a whole image, and the first one keeps them all.
-        output = math.prod(case.output.grid or [0]) * 8 * (4 * job["images"] + 6 * self.comm.size)
-        self.needed = needed(self.groups) + output
+        output = math.prod(case.output.grid or [0]) * 8 * (4 * job.images + 6 * self.comm.size)
+        self.needed = job.memory(self.groups) + output
         if self.needed > self.available:
             fewer = "a coarser output grid" if 2 * output > self.needed else "fewer cells"
             fewer += ", a larger pixel_size" * bool(pixels)
+            fewer += ", --groups 1" * (self.groups > 1)
             raise InputError(
                 f"this job needs about {gigabytes(self.needed)} of memory for {cells:,} cells and "
-                f"{job['images']} image(s), but the limit here is {gigabytes(self.available)}. "
+                f"{job.images} image(s), but the limit here is {gigabytes(self.available)}. "
                 f"Use {fewer}, fewer ordinates or images, or more machines."
             )

@@ -170,7 +170,11 @@ def load_study(
                 like = unknown_pixels(domain, items, options.get("pixel_size"))
                 first, stop = covering_window(domain, like.grid)
                 budget.admit(
-                    domain.cell_count, domain.dim, count, math.prod((stop - first).tolist())
+                    domain.cell_count,
+                    domain.dim,
+                    count,
+                    math.prod((stop - first).tolist()),
+                    len(options.get("unknowns") or [0]),
                 )
         with about("output.grid"):
             grid = _grid(case.output, domain, items or _heard(case, domain, detectors), own_pixels)

@@ -5,11 +5,11 @@
 
 The penalty κ is no less than the upwind scheme's own, which keeps the acceleration effective in
 thick cells. Averages are harmonic in D, for clear regions beside dense ones. One cycle solves for
-the continuous part on the vertices, through PETSc, and smooths the jumps cell by cell. A
+the continuous part on the vertices, and smooths the jumps cell by cell. A
 factorisation of the whole matrix would cost more than the sweeps that it saves.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -23,6 +23,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.lanes import Size, load, registers, sized, store, zero
 from qpat_fem.model.domain import Domain
+from qpat_fem.transport.dg.cholesky import Cholesky
 from qpat_fem.transport.ordinates import ISOTROPIC_FLUX
 
 PREFIX = "diffusion_"
@@ -53,21 +54,36 @@ class Vertices:
             self._vectors[sources] = dolfinx.la.vector(self.map, sources)
         return self._vectors[sources]
 
-    def solver(self, element_matrices: Floats) -> PETSc.KSP:
-        """A fixed linear approximation of the inverse of the assembled matrix."""
-        comm = self.cells.comm
+    def solver(self, element_matrices: Floats) -> Callable[[Floats], None]:
+        """A fixed linear approximation of the inverse of the assembled matrix.
+
+        It overwrites a table with a row for each owned vertex. PETSc does the work on large meshes,
+        and for a user who has set any of its options.
+        """
+        comm, matrix = self.cells.comm, self.pattern.matrix(element_matrices)
         defaults = {"ksp_type": "preonly", "pc_type": "gamg"}
         if self.map.size_global <= _FACTORISED[self.cells.dim]:
+            if not petsc.any_stated(PREFIX, self.options):
+                cholesky = Cholesky(comm, matrix)
+                matrix.destroy()
+                return cholesky.solve
             inner = "redundant_" if comm.size > 1 else ""
             defaults |= {"pc_type": "redundant", f"{inner}pc_type": "lu"}
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(self.pattern.matrix(element_matrices))
+        ksp, (rhs, solution) = PETSc.KSP().create(comm), matrix.createVecs()
+        ksp.setOperators(matrix)
         ksp.setOptionsPrefix(PREFIX)
         with petsc.options(PREFIX, defaults, self.options):
             ksp.setFromOptions()
             ksp.setUp()
             ksp.pc.setUpOnBlocks()
-        return ksp
+
+        def solve(table: Floats) -> None:
+            for column in table.T:
+                rhs.array_w[:] = column
+                ksp.solve(rhs, solution)
+                column[:] = solution.array_r
+
+        return solve
 
 
 class Diffusion:
@@ -91,8 +107,7 @@ class Diffusion:
         )
         self._inverse = _inverted(own)
         self._others = others
-        self._ksp = vertices.solver(continuous)
-        self._rhs, self._solution = self._ksp.getOperators()[0].createVecs()
+        self._solve_continuous = vertices.solver(continuous)
 
     def solve(self, loads: Floats) -> Floats:
         """The field for loads of shape (cells, nodes, sources)."""
@@ -103,10 +118,7 @@ class Diffusion:
         table[:] = 0
         _sum_rows(loads, vertices.of_dof, table, width)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        for column in table[: vertices.map.size_local].T:
-            self._rhs.array_w[:] = column
-            self._ksp.solve(self._rhs, self._solution)
-            column[:] = self._solution.array_r
+        self._solve_continuous(table[: vertices.map.size_local])
         vector.scatter_forward()
         field = cells.halo.extend(table.take(vertices.of_dof, axis=0).reshape(loads.shape))
         _smooth(

@@ -5,17 +5,17 @@ that at the cuts of the sweep. T scatters the moments, sweeps, and collects all 
 Everything is done in the precision of the arrays that come in.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import largest
+from qpat_fem.base.workspace import Workspace
 from qpat_fem.transport.dg import kernels
 from qpat_fem.transport.dg.interfaces import couplings
+from qpat_fem.transport.dg.moments import analyse, synthesise
 from qpat_fem.transport.dg.sweep import Sweeper
 from qpat_fem.transport.scheme import Setting
 
@@ -35,10 +35,27 @@ class Parts(NamedTuple):
     cut: Floats  #: (cuts, face nodes, sources)
 
 
+class Emission(NamedTuple):
+    """A source for sweeps in the precision ``dtype``: its first moment, or all of them.
+
+    Any ``strengths``, of the shape (degrees, cells), have yet to multiply the moments.
+    """
+
+    moments: Floats
+    strengths: Floats | None
+    dtype: Any
+
+    @classmethod
+    def of(cls, moments: Floats) -> "Emission":
+        """The source with these moments, in their precision."""
+        return cls(moments, None, moments.dtype)
+
+
 class Equations:
     """Streaming and scattering on one mesh. The radiance exists only a block at a time."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, space: Workspace) -> None:
+        self.space = space
         self.cells = cells = setting.domain.cells
         self.scattering, self.conditions = setting.scattering, setting.conditions
         self.weights = setting.ordinates.weights
@@ -58,7 +75,6 @@ class Equations:
         #: Entries of a vector, per source.
         self.size: int = self._ends[-1]
         self.most_dofs = largest(cells.comm, len(cells) * cells.nodes)
-        self._work: dict[str, Floats] = {}
         self._couplings = {
             np.dtype(x): self.conditions.coupling.astype(x, copy=False) for x in "fd"
         }
@@ -91,11 +107,19 @@ class Equations:
         )
         return out
 
+    def emission(
+        self, moments: Floats, strengths: Floats, name: str, dtype: Any = None
+    ) -> Emission:
+        """`scatter` as a source. Many modes are not stored, but scaled as the sweeps need them."""
+        if len(moments) == 1:
+            return Emission.of(self.scatter(moments, strengths, name, dtype))
+        return Emission(moments, strengths, dtype or moments.dtype)
+
     def radiance(
         self,
         block: slice,
         total: Floats,
-        emission: Floats,
+        emission: Emission,
         lagged: Parts | None,
         emitter: Emitter | None = None,
         cut_values: Floats | None = None,
@@ -103,11 +127,12 @@ class Equations:
     ) -> Floats:
         """Sweep one block, in the work space ``name``.
 
-        The source is ``emission``, its first moments or all of them, plus what enters according
-        to ``lagged``, plus what the ``emitter`` adds.
+        The source is ``emission``, what enters according to ``lagged``, and what the ``emitter``
+        adds.
         """
-        psi = self.space(name, (block.stop - block.start, *emission.shape[1:]), emission.dtype)
-        _synthesise(self.scattering.synthesis[block], _rows(emission), _rows(psi))
+        moments, strengths, dtype = emission
+        psi = self.space(name, (block.stop - block.start, *moments.shape[1:]), dtype)
+        synthesise(self.scattering, block, moments, strengths, psi)
         if lagged is not None:
             self.reflecting.lift(psi, block, lagged.reflected)
             self.sweeper.cuts.lift(psi, block, lagged.cut)
@@ -119,7 +144,7 @@ class Equations:
     def transport(
         self,
         total: Floats,
-        emission: Floats,
+        emission: Emission,
         lagged: Parts | None,
         emitter: Emitter | None,
         out: Parts,
@@ -128,11 +153,11 @@ class Equations:
         """Sweep all directions, and add ``sign`` times the vector that results to ``out``."""
         leaving, cut_values = np.empty_like(out.reflected), np.empty_like(out.cut)
         cuts, returning = self.sweeper.cuts, np.empty_like(out.cut)
-        for block in self.blocks(emission.shape[3], emission.itemsize):
+        for block in self.blocks(out.moments.shape[3], out.moments.itemsize):
             psi = self.radiance(block, total, emission, lagged, emitter, cut_values)
             if self._interfaces is not None:
                 cuts.read(psi, block, cuts.dofs, 1, returning)
-            _analyse(sign * self.scattering.analysis[:, block], _rows(psi), _rows(out.moments))
+            analyse(self.scattering, block, sign, psi, out.moments)
             self.reflecting.read(psi, block, self.reflecting.dofs, 1, leaving)
         out.reflected[:] += sign * self.reflect(leaving)
         out.cut[:] += sign * self.refract(cut_values, returning)
@@ -151,34 +176,6 @@ class Equations:
         return (self._couplings[leaving.dtype] @ leaving.reshape(len(leaving), -1)).reshape(
             leaving.shape
         )
-
-    def space(self, name: str, shape: tuple[int, ...], dtype: Any = float) -> Floats:
-        """Reused memory: fresh pages would cost as much as the sweep that fills them."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._work or len(self._work[name]) < size:
-            self._work.pop(name, None)
-            room: Any = np.empty(size + 64, np.uint8)
-            self._work[name] = room[-room.ctypes.data % 64 :][:size]  # On a cache line.
-        return self._work[name][:size].view(dtype).reshape(shape)
-
-
-def _synthesise(table: Floats, moments: Floats, psi: Floats) -> None:
-    """psi = table @ moments, where the moments are all of them or the first alone."""
-    if len(moments) == 1:
-        psi[:] = moments
-    else:
-        gemm = blas.dgemm if psi.itemsize == 8 else blas.sgemm
-        gemm(1.0, moments.T, table.T, 0.0, psi.T, overwrite_c=True)
-
-
-def _analyse(table: Floats, psi: Floats, moments: Floats) -> None:
-    """moments += table @ psi."""
-    gemm, axpy = (blas.dgemm, blas.daxpy) if psi.itemsize == 8 else (blas.sgemm, blas.saxpy)
-    if len(moments) == 1:
-        for weight, row in zip(table[0], psi, strict=True):
-            axpy(row, moments[0], a=weight)
-    else:
-        gemm(1.0, psi.T, table.T, 1.0, moments.T, overwrite_c=True)
 
 
 def _rows(fields: Floats) -> Floats:

@@ -33,8 +33,8 @@ class Order:
 
     Attributes:
         steps: (directions, cells), as `cell_solve.sweep_batch` reads them.
-        upcoming: the cells of the next tile's worth of steps, in the order of the memory. It has no
-            columns if the mesh fits in the cache.
+        upcoming: the cells of the next tile's worth of steps, in the order of the memory. None if
+            the mesh fits in the cache.
         stages: (stages + 1, directions), where each stage starts in ``steps``.
         cuts: (cuts, 3), the direction, cell and face of each local inflow that is cut.
         sent, received: (halo slots, directions), the stage after which a face's values cross to
@@ -43,7 +43,7 @@ class Order:
     """
 
     steps: Ints
-    upcoming: Ints
+    upcoming: Ints | None
     stages: Ints
     cuts: Ints
     sent: Ints
@@ -114,10 +114,10 @@ def _tiled_graph(cells: Cells, directions: Floats) -> tuple[tuple[Ints, Ints, In
     return (cells.neighbours.astype(np.int32), backs, tiles), np.ascontiguousarray(ranks)
 
 
-def _upcoming(steps: Ints) -> Ints:
+def _upcoming(steps: Ints) -> Ints | None:
     count = steps.shape[1] // _TILE * _TILE - _TILE
     if count < CACHED // 4:
-        return steps[:, :0].copy()
+        return None
     cells = (steps[:, _TILE : count + _TILE] >> STEP_BITS).reshape(len(steps), -1, _TILE)
     cells.sort(axis=2)
     return cells.reshape(len(steps), -1)

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.lanes import sized
 from qpat_fem.base.parallel import anywhere, largest, total
+from qpat_fem.base.workspace import Workspace
 from qpat_fem.transport.dg import kernels
 from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
-from qpat_fem.transport.dg.equations import Emitter, Equations
+from qpat_fem.transport.dg.equations import Emission, Emitter, Equations
 from qpat_fem.transport.krylov import Krylov
 from qpat_fem.transport.scheme import Guess, Setting, SourceTerms
 
-#: Sources in a batch at most, and the bytes on each rank that its vector may take.
-WIDEST_BATCH = 8
-VECTOR_BYTES = 6e7
+# Sources in a batch at most, and the bytes on each rank that its vector may take.
+_WIDEST_BATCH, _VECTOR_BYTES = 8, 1.3e8
 # From this tolerance on, a derivative's source and a transpose's products are single too. Their
 # rounding is relative in every cell, where the tolerance is relative to the brightest.
 _SINGLE = 2e-6
@@ -30,15 +31,23 @@ _SINGLE = 2e-6
 _KEPT_BYTES = 3e7
 
 
-class DG:
-    """Upwind DG1 on one mesh. Schemes with other ordinates may share their ``vertices``."""
+def batch_width(size: float) -> int:
+    """The sources to solve together, if each has a vector of so many entries on a rank."""
+    return int(np.clip(_VECTOR_BYTES / (8 * size), 1, _WIDEST_BATCH))
 
-    def __init__(self, setting: Setting, vertices: Vertices | None = None) -> None:
+
+class DG:
+    """Upwind DG1 on one mesh. A scheme ``like`` it, with other ordinates, lends what it can."""
+
+    def __init__(self, setting: Setting, like: "DG | None" = None) -> None:
         self.setting = setting
-        self.equations = Equations(setting)
-        self.vertices = vertices or Vertices(setting.domain, setting.petsc_options)
-        affordable = VECTOR_BYTES / (8 * largest(setting.domain.world, self.equations.size))
-        self.batch = int(np.clip(affordable, 1, WIDEST_BATCH))
+        self.vertices: Vertices = (
+            like.vertices if like else Vertices(setting.domain, setting.petsc_options)
+        )
+        self.equations: Equations = Equations(
+            setting, like.equations.space if like else Workspace()
+        )
+        self.batch = batch_width(largest(setting.domain.world, self.equations.size))
         self._solvers: dict[int, Krylov] = {}
 
     def operator(self, absorption: Floats, scattering: Floats, like: Any = None) -> "Operator":
@@ -50,7 +59,7 @@ class DG:
         if sources not in self._solvers:
             size, setting = self.equations.size * sources, self.setting
             self._solvers[sources] = Krylov(
-                setting.domain.comm, size, setting.petsc_options, mixed=True
+                setting.domain.comm, size, setting.petsc_options, mixed=self.equations.space
             )
         return self._solvers[sources]
 
@@ -89,9 +98,10 @@ class Operator:
         rhs = np.zeros((self.equations.size, sources))
         if direct is not None:
             self.equations.parts(rhs).moments[:] = direct
+        del direct  # It is as large as the solution.
         if (emitter := self.entering(terms)) is not None:
             nothing = np.zeros_like(self.equations.parts(rhs).moments[:1])
-            self.add_sweep(rhs, nothing, emitter)
+            self.add_sweep(rhs, Emission.of(nothing), emitter)
         start, adjoint = guess or (None, None)
         vector, iterations = self.invert(rhs, tolerance, start)
         return Radiance(self, vector, terms, iterations, adjoint)
@@ -107,7 +117,7 @@ class Operator:
 
         return None if all(x is None for x in terms) else emit
 
-    def add_sweep(self, rhs: Floats, emission: Floats, emitter: Emitter | None) -> None:
+    def add_sweep(self, rhs: Floats, emission: Emission, emitter: Emitter | None) -> None:
         """Add to a right-hand side the light of a fixed source before it scatters again."""
         self.equations.transport(self.total, emission, None, emitter, self.equations.parts(rhs))
 
@@ -116,16 +126,16 @@ class Operator:
 
         All sources share one Krylov space, so each is scaled to count alike in its norm.
         """
-        norms = np.sqrt(
-            total(self.equations.cells.comm, np.einsum("is,is->s", rhs, rhs, dtype=float))
-        )
+        width = sized(rhs.shape[1])
+        norms = np.sqrt(total(self.equations.cells.comm, kernels.column_squares(rhs, width)))
         norms[norms == 0] = 1
-        rhs /= norms
-        vector = np.zeros(rhs.shape) if guess is None else guess / norms
+        vector = np.zeros(rhs.shape) if guess is None else np.array(guess, float, order="C")
+        for table in (rhs,) if guess is None else (rhs, vector):
+            kernels.scale_columns(table, 1 / norms, width)
         iterations = self.scheme.krylov(rhs.shape[1]).solve(
             self._apply, self._precondition, rhs, vector, tolerance, warm=guess is not None
         )
-        vector *= norms
+        kernels.scale_columns(vector, norms, width)
         return vector, iterations
 
     def _precondition(self, residual: Floats, corrected: Floats) -> None:
@@ -137,7 +147,7 @@ class Operator:
     def _apply(self, vector: Floats, out: Floats) -> None:
         x = self.equations.parts(vector)
         out[:] = vector
-        emission = self.equations.scatter(x.moments, self.strengths, "emission")
+        emission = self.equations.emission(x.moments, self.strengths, "emission")
         self.equations.transport(self.total, emission, x, None, self.equations.parts(out), -1.0)
 
 
@@ -161,7 +171,7 @@ class Radiance:
 
     def escaped(self) -> Floats:
         """The energy that leaves through each local boundary face: (faces, sources)."""
-        equations, recall = self._equations, self.recall()
+        equations, recall = self._equations, self.recall(name="radiance")
         boundary = equations.sweeper.boundary
         leaving = np.empty((*boundary.dofs.shape, self.fluence.shape[2]))
         for block in equations.blocks(leaving.shape[2]):
@@ -190,7 +200,7 @@ class Radiance:
         rhs = np.zeros(self.state.shape, dtype)
         if direct is not None:
             equations.parts(rhs).moments[:] = direct
-        emission = equations.scatter(self._parts.moments, strengths, "emission", dtype)
+        emission = equations.emission(self._parts.moments, strengths, "emission", dtype)
         self.operator.add_sweep(rhs, emission, lose)
         return rhs
 
@@ -205,7 +215,7 @@ class Radiance:
         # Single precision has no room for the unit of the load.
         size = largest(cells.comm, np.abs(source)) or 1.0
         source, rhs = (source / size).astype(dtype), np.zeros(self.state.shape, dtype)
-        operator.add_sweep(rhs, source, None)
+        operator.add_sweep(rhs, Emission.of(source), None)
         vector, _ = operator.invert(
             rhs, tolerance, self.adjoint / size if warm and self.adjoint is not None else None
         )
@@ -214,13 +224,15 @@ class Radiance:
         adjoint, recall = equations.parts(vector), self.recall(dtype)
         emission = equations.scatter(adjoint.moments, operator.strengths, "emission", dtype)
         emission[:1] += source
-        lost, gained = np.zeros(len(cells)), np.zeros(len(cells))
+        products = np.zeros((2, len(cells), load.shape[2]))
+        sizes, parity = (sized(cells.nodes), sized(load.shape[2])), (-1.0) ** scattering.degrees
         for block in equations.blocks(load.shape[2], emission.itemsize):
-            psi = equations.radiance(block, operator.total, emission, adjoint)
-            kernels.add_products(recall(block), psi, 1, equations.weights[block, None], lost)
-        parity = (-1.0) ** scattering.degrees
+            psi = equations.radiance(block, operator.total, Emission.of(emission), adjoint)
+            weights = equations.weights[block].reshape(-1, 1)
+            kernels.add_products(recall(block), psi, 1, weights, products[0], *sizes)
         weights = parity[:, None] * scattering.kernel[scattering.degrees]
-        kernels.add_products(self._parts.moments, adjoint.moments, 0, weights, gained)
+        kernels.add_products(self._parts.moments, adjoint.moments, 0, weights, products[1], *sizes)
+        lost, gained = products @ np.ones(load.shape[2])
         on_direct, units = None, size / equilibrium
         if direct:
             on_direct = np.empty(emission.shape)
@@ -229,12 +241,12 @@ class Radiance:
         on_scattering = gained - scattering.kernel[0] * lost
         return -units * lost * cells.volumes, units * on_scattering * cells.volumes, on_direct
 
-    def recall(self, dtype: Any = float) -> Callable[[slice], Floats]:
-        """A function that sweeps a block of this solution's radiance again."""
-        operator, equations, name = self.operator, self._equations, "recalled radiance"
+    def recall(self, dtype: Any = float, name: str = "recalled") -> Callable[[slice], Floats]:
+        """A function that sweeps a block of this solution's radiance again, in a work space."""
+        operator, equations, sources = self.operator, self._equations, self.fluence.shape[2]
         if dtype is np.float32 and (kept := self._kept) is not None:
             return kept.__getitem__
-        emission = equations.scatter(
+        emission = equations.emission(
             self._parts.moments, operator.strengths, "recalled emission", dtype
         )
         emitter, count = operator.entering(self._terms), len(equations.weights)
@@ -244,14 +256,9 @@ class Radiance:
                 block, operator.total, emission, self._parts, emitter, name=name
             )
 
-        if (
-            dtype is not np.float32
-            or 4 * count * equations.most_dofs * emission.shape[3] > _KEPT_BYTES
-        ):
+        if dtype is not np.float32 or 4 * count * equations.most_dofs * sources > _KEPT_BYTES:
             return sweep
-        self._kept = np.concatenate(
-            [sweep(x).copy() for x in equations.blocks(emission.shape[3], 4)]
-        )
+        self._kept = np.concatenate([sweep(x).copy() for x in equations.blocks(sources, 4)])
         return self._kept.__getitem__
 
 

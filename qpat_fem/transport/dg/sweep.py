@@ -87,10 +87,11 @@ class Sweeper:
         self._order = order = sweep_order(cells, directions, interfaces)
         surface, halo = cells.surface, cells.halo
         inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
-        others = np.where(inside, cells.neighbours - np.arange(len(cells))[:, None], 0)
+        self._neighbours = np.where(
+            inside, cells.neighbours, np.arange(len(cells), dtype=np.int32)[:, None]
+        )
         twins = np.take_along_axis(cells.matching, face_nodes(cells.dim)[None], axis=2)
-        self._across = (others[:, :, None] * cells.nodes + twins).astype(np.int32)
-        self._neighbours = np.ascontiguousarray(others + np.arange(len(cells))[:, None], np.int32)
+        self._across = self._neighbours[:, :, None] * cells.nodes + twins
         self._twins = np.zeros(len(cells), np.int32)
         for place, column in enumerate((twins * inside[:, :, None]).reshape(len(cells), -1).T):
             self._twins |= column.astype(np.int32) << 2 * place
@@ -114,7 +115,6 @@ class Sweeper:
         position = self.cuts.dofs % cells.nodes
         position -= position > faces[:, None]
         self._upwind = self._across[inner[:, None], faces[:, None], position].astype(int)
-        self._upwind += cells.nodes * inner[:, None]
         self._messages: dict[tuple[int, int], list[tuple[int, _Message | None]]] = {}
 
     def blocks(self, size: int) -> Iterator[slice]:
@@ -128,28 +128,18 @@ class Sweeper:
 
         ``cut_values`` receives the radiance that then arrives at the cuts.
         """
-        cells, order = self.cells, self._order
-        late, nodes = [], sized(cells.nodes)
+        order, records = self._order, self._records_with(total, psi.dtype)
+        late, nodes, directions = [], sized(self.cells.nodes), self.directions[block]
         for stage, message in self._schedule(block):
             span = order.steps[block], order.stages[stage, block], order.stages[stage + 1, block]
             if psi.shape[3] == 1:
-                geometry = (
-                    order.upcoming[block],
-                    self._records_with(total, psi.dtype),
-                    self._neighbours,
+                upcoming = None if order.upcoming is None else order.upcoming[block]
+                cell_solve.sweep_single(
+                    psi, directions, *span, upcoming, records, self._neighbours, nodes
                 )
-                cell_solve.sweep_single(psi, self.directions[block], *span, *geometry, nodes)
             else:
-                cell_solve.sweep_batch(
-                    psi,
-                    self.directions[block],
-                    *span,
-                    cells.gradients,
-                    self._across,
-                    total,
-                    nodes,
-                    sized(psi.shape[3]),
-                )
+                sizes = nodes, cell_solve.cells_at_once(psi), sized(psi.shape[3])
+                cell_solve.sweep_batch(psi, directions, *span, records, self._across, *sizes)
             if message is not None:
                 late.append((message.late_cuts, self._trade(_by_dof(psi), message)))
         if cut_values is not None and len(self.cuts):

@@ -19,6 +19,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.lanes import Size, sized
+from qpat_fem.transport.dg.equations import Emission
 from qpat_fem.transport.dg.solver import Radiance
 from qpat_fem.transport.dg.sweep import Crossings
 
@@ -30,7 +31,8 @@ class Truncation:
         self._operator = operator = radiance.operator
         self._equations = equations = operator.equations
         self._cells, self._directions = equations.cells, equations.sweeper.directions
-        cells, sources, recall = equations.cells, radiance.fluence.shape[2], radiance.recall()
+        cells, sources = equations.cells, radiance.fluence.shape[2]
+        recall = radiance.recall(name="radiance")
         self._nodes = sized(cells.nodes)
         emission = equations.scatter(radiance.moments, operator.strengths, "emission")
         self._slopes = np.empty((len(self._directions), len(cells), cells.dim, sources))
@@ -82,7 +84,8 @@ class Truncation:
                 arriving[rows] = beyond * interfaces[inner, faces, None]
 
         rhs = np.zeros((equations.size, sources))
-        self._operator.add_sweep(rhs, np.zeros((1, len(cells), cells.nodes, sources)), emit)
+        nothing = np.zeros((1, len(cells), cells.nodes, sources))
+        self._operator.add_sweep(rhs, Emission.of(nothing), emit)
         equations.parts(rhs).reflected[:] += equations.reflect(leaving)
         equations.parts(rhs).cut[:] += equations.refract(arriving, returning)
         return rhs

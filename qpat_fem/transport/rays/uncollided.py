@@ -87,14 +87,19 @@ class Uncollided:
         faces = len(self._cells.surface)
         return np.bincount(tracks.exits + 1, self._left * tracks.lost, faces + 1)[1:]
 
-    def moments(self, change: Floats | None = None) -> Floats:
-        """U, or its derivative for a ``change`` of σt."""
+    def add_moments(self, intensity: float, change: Floats | None, out: Floats) -> None:
+        """Add the first moments of U, or of its derivative for a ``change`` of σt."""
         cells = self._cells
         integrals = np.zeros((len(cells), cells.nodes, self._modes.shape[1]))
         before = None if change is None else self._depths(change)[0]
         _deposit(self._geometry(), self._energies, self._modes, change, before, integrals)
-        fields = np.moveaxis(cells.represent(integrals), 2, 0)
-        return fields if self._common is None else self._common[:, None, None] * fields
+        fields = cells.represent(integrals)
+        if self._common is None:
+            fields *= intensity
+            out += np.moveaxis(fields, 2, 0)[: len(out)]
+            return
+        for moment, harmonic in zip(out, self._common, strict=False):
+            moment += intensity * harmonic * fields[..., 0]
 
     def transpose(self, load: Floats) -> Floats:
         """The load on σt from a load on U."""
