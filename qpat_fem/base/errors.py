@@ -1,8 +1,11 @@
 """The errors and warnings that the package raises on purpose."""
 
+import contextlib
 import difflib
+import functools
+import os
+import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 
@@ -22,7 +25,15 @@ class AccuracyWarning(UserWarning):
     """The result is computed, but may be less accurate than the manual says."""
 
 
-@contextmanager
+def warn_user(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn, naming the user's own line however deep in the package the cause was found."""
+    ours = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    # Python 3.12 matches no prefix that is a file's whole name.
+    wrappers = (os.path.splitext(x.__file__ or x.__name__)[0] for x in (contextlib, functools))
+    warnings.warn(message, category, skip_file_prefixes=(ours, *wrappers))
+
+
+@contextlib.contextmanager
 def about(place: object) -> Iterator[None]:
     """Start the message of an InputError from the block with a file or a key."""
     try:

@@ -1,7 +1,6 @@
 """PETSc objects around NumPy arrays, and options under a prefix."""
 
 import difflib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm
 
 #: Writes the image of its first array into its second.
@@ -66,11 +65,9 @@ def warn_of_unread(prefixes: tuple[str, ...], given: Mapping[str, Any] | None) -
     held = [key for key in database.getAll() if key.startswith(prefixes) and not database.used(key)]
     if unread := sorted({*held, *(given or ())} - _read):
         nearest = difflib.get_close_matches(unread[0], _read, n=1, cutoff=0.85)
-        warnings.warn(
+        warn_user(
             f"no solver has read the PETSc option {', '.join(unread)}. "
-            + (f"Did you mean {nearest[0]}?" if nearest else "It is misspelt, or does not apply."),
-            AccuracyWarning,
-            stacklevel=3,
+            + (f"Did you mean {nearest[0]}?" if nearest else "It is misspelt, or does not apply.")
         )
 
 

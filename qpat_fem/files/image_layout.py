@@ -1,7 +1,6 @@
 """An array's axes and its place in space: what its file says, and what the user says."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qpat_fem.base.errors import AccuracyWarning, InputError, unknown_name
+from qpat_fem.base.errors import InputError, unknown_name, warn_user
 from qpat_fem.files.formats import containers
 from qpat_fem.files.formats.raster import Raster
 from qpat_fem.model.units import centimetres
@@ -178,7 +177,7 @@ def _unit(raster: Raster, layout: ImageLayout, length_unit: str, path: Path) -> 
     if stated is None:
         if raster.usual_unit and not given and layout.spacing is None:
             message = f"{path} states no unit, so {raster.usual_unit} is assumed."
-            warnings.warn(f"{message} Say it with file_unit.", AccuracyWarning, stacklevel=2)
+            warn_user(f"{message} Say it with file_unit.")
         return centimetres(given or raster.usual_unit or length_unit)
     if given and layout.spacing is None and not np.isclose(centimetres(given), stated):
         clash = f"the file states a unit of {10 * stated:g} mm, but file_unit is {given!r}"
@@ -186,7 +185,7 @@ def _unit(raster: Raster, layout: ImageLayout, length_unit: str, path: Path) -> 
         if not (layout.other_lengths or np.any(0 if layout.origin is None else layout.origin)):
             raise InputError(f"{clash}. Remove file_unit. {cure}")
         message = f"{path}: {clash}, which holds only for the lengths that you give. {cure}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_user(message)
     return stated
 
 

@@ -1,12 +1,11 @@
 """The light's error as one number, with its causes and the cells to which it is owed."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, point_text
+from qpat_fem.base.errors import point_text, warn_user
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.gauge import Gauge, weights
@@ -57,22 +56,18 @@ class Estimate:
     def warn(self, accuracy: float | None, length_unit: str) -> None:
         """Say where the error is large, and what to do about it."""
         if self.parts["outline"]:
-            warnings.warn(
+            warn_user(
                 "the body's outline is a staircase. If it stands for a curved surface, then too "
                 "much light leaves it and the rest is reflected wrongly, however small the steps "
                 f"are: the fluence is off by an estimated {self.parts['outline']:.0%}. Mesh a "
-                "label image with cell_size.",
-                AccuracyWarning,
-                stacklevel=4,
+                "label image with cell_size."
             )
         if self.mendable > (accuracy or _TOLERATED):
             cause, cure = _CAUSES[max(_CAUSES, key=self.parts.__getitem__)]
-            warnings.warn(
+            warn_user(
                 f"the light's estimated error is {self.mendable:.1%}, most of all near "
                 f"{point_text(self.place)} {length_unit}: {cause}. Set accuracy = 0.02 for the "
-                f"solver, or {cure}.",
-                AccuracyWarning,
-                stacklevel=4,
+                f"solver, or {cure}."
             )
 
 

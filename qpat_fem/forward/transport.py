@@ -1,6 +1,5 @@
 """The link from the coefficients to the fluence of every image, shared among groups of ranks."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, about
+from qpat_fem.base.errors import about, warn_user
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.base.spaces import Link, Space, Vector
 from qpat_fem.forward.illumination import LOSSES, Illumination
@@ -99,7 +98,7 @@ class Transport(Link):
             f"source {n + 1}: {x}" for n, lit in self._illuminations.items() for x in lit.doubts
         ]
         for doubt in sorted({x for group in domain.across.allgather(doubts) for x in group}):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+            warn_user(doubt)
         losses = np.zeros((*self.shape, len(LOSSES)))
         for at, number in zip(*self._images, strict=True):
             losses[number, at] = self._illuminations[number].losses[at]

@@ -1,6 +1,5 @@
 """Linear maps from the pressure on pixels to one pulse's data, shared over the ranks."""
 
-import warnings
 from abc import ABC, abstractmethod
 from copy import copy
 from typing import Self
@@ -10,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm, total
 from qpat_fem.instruments.acoustics.waves import Waves
 from qpat_fem.model.detectors import Detectors, OperatorData, Signals
@@ -217,7 +216,7 @@ def _dead(signals: Signals, used: Bools) -> Ints:
     if len(dead):
         listed = ", ".join(map(str, dead[:12])) + ", ..." * (len(dead) > 12)
         message = f"{len(dead)} channel(s) seem dead, and are left out: {listed}, counting from 0."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_user(message)
     return dead
 
 

@@ -3,13 +3,12 @@
 The mesh is refined where recovered pixels shade themselves, and then as the accuracy demands.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning
+from qpat_fem.base.errors import warn_user
 from qpat_fem.base.parallel import collectively
 from qpat_fem.forward.accuracy import Refiner
 from qpat_fem.forward.estimate import Estimate, Estimator
@@ -87,12 +86,10 @@ def _adapted(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> LightMesh:
         mesh = mesh.refined(np.sort(marked[excess[marked] > 1]))
         excess = _excess(mesh, basis, tissue)
     if excess.max() > _WORTH_A_ROUND:
-        warnings.warn(
+        warn_user(
             f"the light's mesh was refined to {mesh.domain.cell_count:,} cells, but "
             f"{np.count_nonzero(excess > _WORTH_A_ROUND):,} are still too coarse for the absorbers "
-            "in them, which may come out too low. Start from a finer mesh to allow more.",
-            AccuracyWarning,
-            stacklevel=2,
+            "in them, which may come out too low. Start from a finer mesh to allow more."
         )
     return mesh
 

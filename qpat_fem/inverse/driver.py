@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.base.errors import AccuracyWarning, ConvergenceError
+from qpat_fem.base.errors import ConvergenceError, warn_user
 from qpat_fem.base.options import takes
 from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.base.progress_bar import progress_bar
@@ -223,7 +222,7 @@ def _iterative(
         return _Outcome(fields, attributes, message + hint)
     black = inversion.variables.black(last.fields)
     if complaint := _complaint(inversion, black, options):
-        warnings.warn(complaint, AccuracyWarning, stacklevel=5)
+        warn_user(complaint)
     if options.uncertainty:
         found = inversion.intervals(last, estimate)
         attributes |= {"factors": found.factors, "regions": found.regions}

@@ -1,11 +1,10 @@
 """Refuse unknowns that no data from the experiment could determine."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from qpat_fem.base.errors import AccuracyWarning, InputError, unknown_name
+from qpat_fem.base.errors import InputError, unknown_name, warn_user
 from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.experiment import Experiment
@@ -85,9 +84,7 @@ def warn_if_flattened(body: Domain, start: Tissue, names: Sequence[str]) -> None
         whole = body.cells.rows.whole(start.terms[name].values)
         layers = whole.reshape(-1, 3, body.section.plane.cell_count).mean(axis=1)
         if (np.ptp(layers, axis=0) > 0.01 * layers[0]).any():
-            warnings.warn(
+            warn_user(
                 f"the starting {name} varies along z, but from 2D images it is found as the same "
-                "all along z. To keep a part that is known, give it as a chromophore.",
-                AccuracyWarning,
-                stacklevel=3,
+                "all along z. To keep a part that is known, give it as a chromophore."
             )

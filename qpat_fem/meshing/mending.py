@@ -1,12 +1,10 @@
 """Check a label image, and mend the flaws of segmentation whose intent is plain."""
 
-import warnings
-
 import numpy as np
 from scipy import ndimage
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.model.image import Image
 
 # A loose piece above this share of the body is taken to be meant, and is never dropped.
@@ -52,7 +50,7 @@ def mended_labels(image: Image) -> tuple[Ints, Ints]:
     if lost := values[np.setdiff1d(given[given > 0], labels)].tolist():
         told.append(f"nothing is left of region {', '.join(map(str, lost))}")
     if told:
-        warnings.warn(f"mended the label image: {'; '.join(told)}.", AccuracyWarning, stacklevel=3)
+        warn_user(f"mended the label image: {'; '.join(told)}.")
     return labels, values
 
 

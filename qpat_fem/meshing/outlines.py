@@ -1,11 +1,9 @@
 """A graded mesh of the smooth outlines of a label image."""
 
-import warnings
-
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning
+from qpat_fem.base.errors import warn_user
 from qpat_fem.meshing.cutting import conforming_mesh
 from qpat_fem.meshing.framing import framed
 from qpat_fem.meshing.level_sets import body_level_set, region_level_sets
@@ -90,9 +88,7 @@ def _report_flaws(mesh: MeshArrays, volumes: Floats, values: Ints) -> None:
     if slivers := np.count_nonzero(quality < _SLIVER):
         flaws.append(f"{slivers} cell(s) are nearly flat")
     if flaws:
-        warnings.warn(
+        warn_user(
             f"parts of the labels are too thin to mesh well: {'; '.join(flaws)}. Try another "
-            "cell_size, or segment on finer pixels.",
-            AccuracyWarning,
-            stacklevel=3,
+            "cell_size, or segment on finer pixels."
         )

@@ -1,6 +1,5 @@
 """A medium as arrays over the local cells, checked once."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import largest
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, complete_values, point_values, quadrature
@@ -138,17 +137,13 @@ def _indices(
         if callable(field) and not hasattr(field, "function_space"):
             spread = np.ptp(point_values(domain, field, quadrature(domain)[0], "the index"), axis=1)
         if largest(domain.comm, spread) > 1e-5:
-            warnings.warn(
+            warn_user(
                 "refractive_index changes within some cells, so their faces reflect in place of "
-                "the true surface. Use a mesh that follows it, and give the index by region.",
-                AccuracyWarning,
-                stacklevel=2,
+                "the true surface. Use a mesh that follows it, and give the index by region."
             )
         return nearest
-    warnings.warn(
+    warn_user(
         f"refractive_index varies within cells or has many values, so it is rounded to steps of "
-        f"{_INDEX_STEP}, each of which reflects like a surface. Give it by region if you can.",
-        AccuracyWarning,
-        stacklevel=2,
+        f"{_INDEX_STEP}, each of which reflects like a surface. Give it by region if you can."
     )
     return (np.round(values.round(9) / _INDEX_STEP) * _INDEX_STEP).round(6)

@@ -1,7 +1,6 @@
 """The public way to a result's figures."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from mpi4py import MPI
 
 from matplotlib.figure import Figure
 
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import collectively
 from qpat_fem.files.output.contents import Result, gather
 from qpat_fem.files.output.record import read_record
@@ -58,7 +57,7 @@ def plot(
     try:
         drawn = figures(record, true)
     except RenderError as error:
-        warnings.warn(f"no figures were drawn. {error}", stacklevel=2)
+        warn_user(f"no figures were drawn. {error}", UserWarning)
         return []
     if path is None and _show(list(drawn.values())):
         return []

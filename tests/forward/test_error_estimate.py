@@ -224,3 +224,14 @@ def test_finer_rules_lose_isotropic_light_as_fresnel_says(count):
     cosines = (np.arange(4000) + 0.5) / 4000
     exact = np.mean(cosines * (1 - fresnel.reflectance(cosines, 1.4))) / 2
     assert conditions.flux @ (1 - conditions.reflectance) / 6 == pytest.approx(exact, rel=1e-3)
+
+
+def test_warnings_name_the_callers_line():
+    domain = qp.Domain.box([20, 20], [3, 3], length_unit="mm")
+    experiment = qp.Experiment(domain, [qp.CollimatedSource("xmin")])
+    medium = qp.Medium(absorption=0.5, scattering=1)
+    with pytest.warns(qp.AccuracyWarning) as simulating:
+        data = experiment.simulate(medium).pressure
+    with pytest.warns(qp.AccuracyWarning) as fitting:
+        qp.reconstruct(experiment, data, medium, unknowns=["gruneisen"], noise=0.05)
+    assert {x.filename for x in (*simulating, *fitting)} == {__file__}

@@ -1,6 +1,5 @@
 """A case's measured images, with what it says of their instrument."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, InputError, about
+from qpat_fem.base.errors import InputError, about, warn_user
 from qpat_fem.base.parallel import anywhere, collectively, total
 from qpat_fem.files.case import quantities
 from qpat_fem.files.case.keys import CaseFile
@@ -97,7 +96,7 @@ def _check_coverage(domain: Domain, image: Any, name: str) -> None:
     covered, whole = total(domain.comm, [volumes @ np.isfinite(values), volumes.sum()])
     if covered < 0.1 * whole:
         message = f"{name} cover only {covered / whole:.1%} of the mesh. Check their geometry."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_user(message)
 
 
 def _images(table: Data, domain: Domain, folder: Folder, source: int) -> Stack:

@@ -1,7 +1,6 @@
 """Everything that a case file describes, loaded and checked."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.errors import AccuracyWarning, InputError, about
+from qpat_fem.base.errors import InputError, about, warn_user
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files.case import lights, quantities, sound
 from qpat_fem.files.case.data import as_own_images, check_has_data, read_data
@@ -179,7 +178,7 @@ def load_study(
         with about("output.grid"):
             grid = _grid(case.output, domain, items or _heard(case, domain, detectors), own_pixels)
     for doubt in doubts(domain, tissue):
-        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
+        warn_user(f"{path}: {doubt}")
     memory = budget.needed, budget.available
     provenance = {"case_file": str(path), "case": case.model_dump(exclude_unset=True)}
     return Study(
@@ -221,11 +220,9 @@ def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) ->
         arrays, length_unit=case.length_unit, comm=budget.comm, groups=budget.groups
     )
     if case.solver.accuracy is not None and arrays.pixelated and is_stepped(domain):
-        warnings.warn(
+        warn_user(
             'to reach the accuracy, the labels are meshed with cell_size = "auto": their outline '
-            "is a staircase, which is taken to stand for a smooth surface.",
-            AccuracyWarning,
-            stacklevel=3,
+            "is a staircase, which is taken to stand for a smooth surface."
         )
         return _domain(table.model_copy(update={"cell_size": "auto"}), case, folder, budget)
     return _as_body(domain, table)
@@ -348,7 +345,7 @@ def _grid(table: OutputTable, domain: Domain, data: list[Any], own_pixels: bool)
         like = images[0]
         if any(image.grid != like.grid for image in images):
             message = "the data images differ in their pixels; the output takes those of the first."
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn_user(message)
     elif own_pixels:
         return None
     else:

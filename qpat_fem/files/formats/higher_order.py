@@ -6,7 +6,6 @@ holds for the coordinates as for any field on the nodes.
 """
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning, point_text
+from qpat_fem.base.errors import point_text, warn_user
 from qpat_fem.files.formats.raw_mesh import Block
 from qpat_fem.model.mesh_arrays import MeshArrays
 
@@ -85,11 +84,9 @@ def _bent(mesh: MeshArrays, excess: Floats) -> tuple[MeshArrays, Ints, Floats] |
     points[fine.cells] = straight + 4 * (weights[..., i] * weights[..., j]) @ excess[parents]
     before, after = (np.linalg.det(np.diff(x, axis=1)) for x in (straight, points[fine.cells]))
     if (inverted := after / before < _STRAIGHT).any():
-        warnings.warn(
+        warn_user(
             f"the cells near {point_text(straight[inverted.argmax()].mean(axis=0))} are too curved "
-            "to be followed, so all edges are taken as straight. Mesh more finely there.",
-            AccuracyWarning,
-            stacklevel=2,
+            "to be followed, so all edges are taken as straight. Mesh more finely there."
         )
         return None
     return replace(fine, points=points), parents, weights

@@ -1,7 +1,6 @@
 """The regions and boundary patches of a mesh, from its file's groups, tags or fields."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Ints, pair_rows
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.files.formats.raw_mesh import Block, Fields
 from qpat_fem.files.reading import choose
 from qpat_fem.model.domain import UNLABELLED
@@ -41,11 +40,9 @@ def from_tag_sets(sets: Fields) -> NDArray[Any]:
     usual = [name for name in sets if _LABEL_FIELDS.fullmatch(name.lower())]
     chosen = (usual or list(sets))[0]
     if len(usual) != 1:
-        warnings.warn(
+        warn_user(
             f"the mesh has several sets of cell tags ({', '.join(sets)}), and the regions are "
-            f"taken from {chosen!r}. Choose one with labels.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"taken from {chosen!r}. Choose one with labels."
         )
     return sets[chosen]
 
@@ -98,10 +95,8 @@ def patches(facets: Ints, labels: Ints, outer: Ints, names: dict[str, int]) -> t
         labels = np.where(labels == loser, rest, labels)
         names.pop(name, None)
         names[f"{name}_rest"] = rest
-        warnings.warn(
+        warn_user(
             f"the boundary patch {name!r} overlaps smaller ones. What they leave of it is called "
-            f"'{name}_rest'; list the parts to light all of it.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"'{name}_rest'; list the parts to light all of it."
         )
     return facets[kept], labels

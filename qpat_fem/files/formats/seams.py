@@ -1,6 +1,5 @@
 """Where the parts of a mesh meet. Unless they share their faces, light leaves by the seam."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import AccuracyWarning, point_text
+from qpat_fem.base.errors import point_text, warn_user
 from qpat_fem.files.formats.raw_mesh import Block
 
 #: How far rounding may move a node, relative to the largest coordinate. Text files commonly keep
@@ -72,12 +71,10 @@ def warn_of_walls(faces: Floats, heights: Floats) -> None:
             & (other != np.arange(len(faces)))
         )
         if touching.any():
-            warnings.warn(
+            warn_user(
                 f"parts of the mesh touch near {point_text(centres[touching.argmax()])} without "
                 "sharing their faces, so no light passes between them. Mesh them together; in "
-                "Gmsh, join them with BooleanFragments.",
-                AccuracyWarning,
-                stacklevel=2,
+                "Gmsh, join them with BooleanFragments."
             )
             return
 

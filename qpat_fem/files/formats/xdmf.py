@@ -4,7 +4,6 @@ VTK's own readers do not follow DOLFINx's references, and know nothing of its ta
 """
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Ints
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.files.formats.cell_shapes import SHAPES
 from qpat_fem.files.formats.containers import open_hdf5
 from qpat_fem.files.formats.raw_mesh import (
@@ -212,11 +211,9 @@ def _with_facet_tags(mesh: RawMesh, name: str, tags: Block) -> RawMesh:
     for number in np.intersect1d(taken, given).tolist() if dim == mesh.dim - 1 else ():
         new = names[dim, f"{name}_{number}"] = int(max(taken.max(), labels.max())) + 1
         labels[given == number] = new
-        warnings.warn(
+        warn_user(
             f"several sets of facet tags use the number {number}. It stands for the patch of the "
-            f"first, and that of {name!r} is called '{name}_{number}'.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"first, and that of {name!r} is called '{name}_{number}'."
         )
     return replace(mesh, blocks=[*mesh.blocks, replace(tags, labels=labels)], names=names)
 
@@ -233,11 +230,9 @@ def _side_by_side(bodies: list[RawMesh]) -> list[RawMesh]:
             for own, other in zip(rivals[0].blocks, body.blocks, strict=False):
                 own.fields.update(other.fields | own.fields)
         else:
-            warnings.warn(
+            warn_user(
                 "the file holds several meshes in the same place, and only the first is read. If "
-                "they are parts of one body, put their grids in a spatial collection.",
-                AccuracyWarning,
-                stacklevel=2,
+                "they are parts of one body, put their grids in a spatial collection."
             )
     return kept
 

@@ -1,6 +1,5 @@
 """A result folder read back as Functions, on any number of ranks."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm, anywhere, collectively
 from qpat_fem.files.images import Stack
 from qpat_fem.files.output.record import Record, read_record
@@ -94,7 +93,7 @@ def pressure_on(
     )
     if same:
         message = "the data were simulated on this very mesh, so errors will look too small."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_user(message)
         own = domain
     else:
         own = Domain.from_arrays(mesh, length_unit=domain.length_unit, comm=domain.comm)

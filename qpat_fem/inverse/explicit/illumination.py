@@ -1,13 +1,12 @@
 """The clear fluence φ0: a source's light, at an intensity of 1, if nothing were absorbed."""
 
-import warnings
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.inverse.explicit.outline import NO_FACE, OUTSIDE, SHADOWED, Outline
 from qpat_fem.inverse.explicit.sites import SampleSites
@@ -72,7 +71,7 @@ class DirectLight(ABC):
                 "direction points inwards and that its profile lies on its boundary."
             )
         for doubt in misplacement(domain, source, mirrors, rays.points):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+            warn_user(doubt)
         self.intensities = source.intensities(wavelengths, energy)
         with collectively(domain.comm):
             self.fluence, self.unevenness, self.path, self.path_variance = self._averages()

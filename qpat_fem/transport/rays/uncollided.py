@@ -7,14 +7,13 @@ A segment of length ℓ and optical thickness τ, entered with energy I, adds to
 No such term is negative, and σt times their sum is exactly what the ray loses in the cell.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
-from qpat_fem.base.errors import AccuracyWarning
+from qpat_fem.base.errors import warn_user
 from qpat_fem.base.lanes import Size, item, load, sized, store
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.transport.rays.bundles import Rays
@@ -78,11 +77,9 @@ class Uncollided:
             [self._left @ tracks.trapped, tracks.energies[: tracks.lineage.firsts].sum()],
         )
         if trapped > 1e-4 * given:
-            warnings.warn(
+            warn_user(
                 f"{trapped / given:.2%} of a beam is trapped by reflections in a clear medium, "
-                "and is counted as escaped.",
-                AccuracyWarning,
-                stacklevel=2,
+                "and is counted as escaped."
             )
         faces = len(self._cells.surface)
         return np.bincount(tracks.exits + 1, self._left * tracks.lost, faces + 1)[1:]
