@@ -275,6 +275,7 @@ def main() -> None:
             scaling.pairs,
             scaling.wavelengths,
             scaling.shares,
+            scaling.rod,
             scaling.volume,
             scaling.blood_volume,
             scaling.large_volume,

@@ -1,4 +1,4 @@
-"""The rows beside the first release, over ranks and wavelengths, and of volumes."""
+"""The rows beside the first release, over ranks and wavelengths, and of the rod and volumes."""
 
 import io
 import subprocess
@@ -80,6 +80,24 @@ def shares(folder: Path) -> Rows:
         "the largest of 1, 2, 4 and 8 ranks: reading, solving and writing 196,608 tetrahedra",
         ", ".join(f"{x:.0f}" for x in peaks) + " MB",
     )
+
+
+def rod(folder: Path) -> Rows:
+    for name, case in [
+        ("its image", {}),
+        ("its blurred image", {"blur": 0.6}),
+        ("its series", {"series": True}),
+        ("its image, with the scattering 20% too low", {"scattering": 2.4}),
+        ("the same, with intervals", {"scattering": 2.4, "intervals": True}),
+        ("the same, 20% too high", {"scattering": 3.6, "intervals": True}),
+    ]:
+        found = measure("rod.fit", 2, folder=str(folder), **case)
+        errors = ", ".join(f"{x:+.1%}" for x in found["errors"])
+        factor = "".join(f"; factor's {end} {x:.3f}" for end, x in found["factor"].items())
+        yield (
+            f"the rod from {name}, two ranks",
+            f"{found['seconds']:.0f} s, {found['memory'] / 1000:.1f} GB; regions {errors}{factor}",
+        )
 
 
 def _volume(folder: Path, voxels: int, *, blood: bool) -> Rows:

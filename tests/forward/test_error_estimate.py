@@ -12,7 +12,7 @@ import ranks
 from files.command import images, qpat, summary, write_case
 
 import qpat_fem as qp
-from qpat_fem.forward import accuracy
+from qpat_fem.forward import accuracy, resources
 from qpat_fem.transport import fresnel
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.ordinates import ordinates
@@ -139,7 +139,7 @@ def test_a_slice_is_refined_at_its_plane():
 
 
 def test_the_memory_s_limit_ends_the_refinement_and_nothing_is_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(accuracy, "available_memory", lambda _: 3.52e8)
+    monkeypatch.setattr(accuracy, "available_memory", lambda _: resources._LIBRARIES + 3e5)
     case = write_case(tmp_path / "case.toml", solver={"accuracy": 0.001})
     done = qpat("simulate", case, "-o", tmp_path / "out", "--no-plots", status=1)
     assert "accuracy = 0.001 is out of reach: it needs" in done.stderr
