@@ -44,7 +44,8 @@ def fit(
     rod, path, kept = np.load(DEMO / "rod.npz"), Path(folder) / "rod.toml", []
     truth, labels = qp.Image(rod["absorption"], rod["spacing"], rod["origin"]), rod["labels"]
     if MPI.COMM_WORLD.rank == 0:
-        pressure = ndimage.gaussian_filter(rod["pressure"], blur / rod["spacing"], mode="constant")
+        deviation = blur / rod["spacing"] / np.sqrt(8 * np.log(2))
+        pressure = ndimage.gaussian_filter(rod["pressure"], deviation, mode="constant")
         noise = np.random.default_rng(0).normal(1, 0.03, labels.shape)
         np.save(path.with_name("slice.npy"), pressure * noise)
         np.save(path.with_name("outline.npy"), np.uint8(labels > 0))

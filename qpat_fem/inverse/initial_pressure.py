@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import InputError
@@ -15,11 +15,14 @@ from qpat_fem.instruments.sensors import SoundSensor
 from qpat_fem.model.detectors import Signals
 from qpat_fem.model.image import Image
 
-#: Steps of the accelerated gradient method. Thirty leave the residual within 1% of its limit.
-ITERATIONS = 30
+#: Steps of L-BFGS-B. These find what the detectors hear well. Further ones add what lies below
+#: their band: on a real scan that lowers the residual, but fills the water and blurs the outline.
+ITERATIONS = 15
 #: The weight of the squared gradient, relative to the data's largest curvature. It takes 4% off the
 #: finest detail where that is heard best, and more where less is heard.
 SMOOTHING = 0.005
+# Steps that L-BFGS-B remembers. Each takes the memory of two images.
+_REMEMBERED = 6
 _STILL = np.zeros(2)
 
 
@@ -39,7 +42,7 @@ def initial_pressure(
         like: an image with the pixels to find.
         length_unit: that of the pixels and the detectors' positions.
         smoothing: the penalty's weight, relative to the data's.
-        iterations: of FISTA, by Beck and Teboulle.
+        iterations: of SciPy's L-BFGS-B.
         comm: the ranks that share the detectors.
 
     Returns:
@@ -51,37 +54,42 @@ def initial_pressure(
     shape, everything = like.values.shape, np.arange(like.values.size)
     with one_thread():
         sensor = SoundSensor(comm, signals, like, everything, length_unit)
-        curvature = _first_curvature(sensor)
-        image: Floats = np.zeros(like.values.size)
-        fitted: Floats = np.zeros(len(sensor.values))
-        ahead, fitted_ahead = image, fitted
-        weight = smoothing * curvature
-        for step in range(1, iterations + 1):
-            gradient = sensor.transpose(fitted_ahead - sensor.values, _STILL)
-            gradient -= weight * ndimage.laplace(ahead.reshape(shape), mode="nearest").ravel()
-            while True:
-                new = (ahead - gradient / (curvature + 4 * len(shape) * weight)).clip(min=0)
-                predicted, moved = sensor.apply(new, _STILL), new - ahead
-                met = total(comm, np.sum((predicted - fitted_ahead) ** 2)) / (
-                    moved @ moved + 1e-300
-                )
-                if met <= curvature:
-                    break
-                curvature = 1.2 * met
-            momentum = (step - 1) / (step + 2)
-            ahead, image = new + momentum * (new - image), new
-            fitted_ahead, fitted = predicted + momentum * (predicted - fitted), predicted
+        descent = sensor.transpose(sensor.values, _STILL)
+        if not descent.any():
+            raise InputError(
+                "the signals are zero in the time in which sound from the image arrives."
+            )
+        echo = sensor.apply(descent, _STILL)
+        # The data's largest curvature is a little more than that along the back-projection.
+        curvature = 1.5 * total(comm, echo @ echo) / (descent @ descent)
+        # L-BFGS-B's first step has the length 1. In this unit it is a step of steepest descent.
+        unit = np.linalg.norm(descent) / curvature
+
+        def objective(scaled: Floats) -> tuple[float, Floats]:
+            """Half the misfit and the penalty, less their value at zero; and the gradient."""
+            if not scaled.any():
+                return 0.0, -descent / (curvature * unit)
+            fitted = sensor.apply(scaled, _STILL)
+            residual = fitted - sensor.values / unit
+            rough = -smoothing * ndimage.laplace(scaled.reshape(shape), mode="nearest").ravel()
+            gained = total(comm, fitted @ (fitted - 2 * sensor.values / unit)) / curvature
+            gradient = sensor.transpose(residual, _STILL) / curvature + rough
+            return (gained + scaled @ rough) / 2, gradient
+
+        image = (
+            unit
+            * optimize.minimize(
+                objective,
+                np.zeros(len(everything)),
+                method="L-BFGS-B",
+                jac=True,
+                bounds=optimize.Bounds(0, np.inf),
+                options={"maxiter": iterations, "maxcor": _REMEMBERED, "gtol": 0},
+            ).x
+        )
+        fitted = sensor.apply(image, _STILL)
     series = {"measured": sensor.whole(sensor.values), "fitted": sensor.whole(fitted)}
     return Image(image.reshape(shape), **like.place()), series
-
-
-def _first_curvature(sensor: SoundSensor) -> float:
-    """A little more than the data's along the back-projection: the steps' length starts from it."""
-    direction = sensor.transpose(sensor.values, _STILL)
-    if not direction.any():
-        raise InputError("the signals are zero in the time in which sound from the image arrives.")
-    echo = sensor.apply(direction, _STILL)
-    return 1.5 * float(total(sensor.comm, echo @ echo) / (direction @ direction))
 
 
 def back_projection(signals: Signals, like: Image, length_unit: str, comm: Comm) -> Image:

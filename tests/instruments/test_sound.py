@@ -107,7 +107,7 @@ def test_the_rod_s_series_from_its_true_pressure_and_back():
     [measured] = qp.read_signals(path, length_unit="mm", waves="cylindrical", samples=1000)
     truth, noise = qp.Image(rod["pressure"], 0.2, -15.0), np.load(path)["noise"]
     residual = (qp.record(square(), truth, measured.detectors).values - measured.values).std()
-    image, _ = qp.initial_pressure(measured, truth, length_unit="mm", iterations=15)
+    image, _ = qp.initial_pressure(measured, truth, length_unit="mm")
     print(f"residual {residual / noise:.3f} noise; image {error(image.values, truth.values):.1%}")
     assert residual < 1.2 * noise
     assert image.values.min() >= 0

@@ -139,4 +139,6 @@ class ImageTable(KeyTable):
     smoothing: Annotated[float, Field(ge=0)] | None = described(
         "The weight of the squared gradient relative to the data's, 0.005 by default."
     )
-    iterations: Count | None = described("30 by default.")
+    iterations: Count | None = described(
+        "Of L-BFGS-B, 15 by default. More of them bring out what is smooth and faint."
+    )
