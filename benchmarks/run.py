@@ -139,8 +139,9 @@ def ranks(_: Path) -> Rows:
 
 def cells(_: Path) -> Rows:
     for dim, sizes in [(2, (101, 320)), (3, (13, 28))]:
-        small, large = (
-            measure("solver.solve", dim=dim, pixels=n, anisotropy=0.9, repeats=0) for n in sizes
+        *_compiling, small, large = (  # Large meshes have kernels of their own.
+            measure("solver.solve", dim=dim, pixels=n, anisotropy=0.9, repeats=0)
+            for n in (sizes[0], *sizes)
         )
         yield (
             f"ten times the cells, {dim}D, to {sizes[1] ** dim * (2 if dim == 2 else 6):,}",
