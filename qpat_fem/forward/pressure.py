@@ -83,35 +83,44 @@ class Pressure(Link):
     def at(self, fields: Vector, logarithms: Vector, fluence: Vector) -> Tangent:
         factors, f = self._factors, self._factors.whole(logarithms)
         tissue, gains = self.tissue(fields, logarithms), factors.gains(f)[:, :, None]
-        absorption, _, gruneisen = tissue.optics()
-        efficiency = (gruneisen * absorption)[:, :, None]
+        absorption, gruneisen = map(tissue.coefficient, ("absorption", "gruneisen"))
         light = self._sampled(gains * self.inputs[2].values(fluence).reshape(*gains.shape[:2], -1))
+
+        def efficiency() -> Floats:
+            """Υ σa. A volume's takes much memory, so it is not kept."""
+            return (gruneisen * absorption)[:, :, None]
 
         def derivative(change: Floats, own: Floats, of_fluence: Floats) -> Floats:
             df, moved = factors.whole(factors.space.vector(own)), self._by_name(change)
-            changes = tissue.combine(moved)
+            local = tissue.coefficient("gruneisen", moved) * absorption
+            local = local + tissue.coefficient("absorption", moved) * gruneisen
+            result = self._sampled(gains * of_fluence.reshape(*gains.shape[:2], -1))
             if df.any():
-                changes = Optics(*np.add(changes, factors.change(tissue, f, df)))
-            local = changes.gruneisen * absorption + gruneisen * changes.absorption
-            brighter = self._sampled(gains * of_fluence.reshape(*gains.shape[:2], -1))
-            if df.any():
-                brighter += (factors.on_images @ df)[:, :, None, None] * light
-            return local[:, :, None] * light + efficiency * brighter
+                by_factors = factors.change(tissue, f, df)
+                local = (
+                    local + by_factors.gruneisen * absorption + by_factors.absorption * gruneisen
+                )
+                result += (factors.on_images @ df)[:, :, None, None] * light
+            result *= efficiency()
+            result += local[:, :, None] * light
+            return result
 
         def transpose(load: Floats) -> tuple[Floats, Floats, Floats]:
-            each = np.einsum("swcn,swcn->swc", load, light)
-            local, on_gains = each.sum(axis=0), np.einsum("swc,wc->sw", each, efficiency[:, :, 0])
-            on_optics = Optics(gruneisen * local, np.zeros_like(local), absorption * local)
+            weighted = efficiency() * load
+            on_gains = np.einsum("swcn,swcn->sw", weighted, light)
+            on_light = self._sampling.transpose(weighted.reshape(*load.shape[:2], -1))
+            del weighted
+            local = np.einsum("swcn,swcn->wc", load, light)
+            on_optics = Optics(gruneisen * local, np.zeros(local.shape), absorption * local)
             on_factors = factors.load(tissue, f, on_optics)
             on_factors += np.tensordot(on_gains, factors.on_images)
-            on_light = self._sampling.transpose((efficiency * load).reshape(*load.shape[:2], -1))
             return (
                 np.ascontiguousarray(tissue.split(on_optics, self._names).T),
                 factors.summed(on_factors),
                 (gains * on_light).reshape(self.inputs[2].shape),
             )
 
-        return self._tangent(efficiency * light, derivative, transpose)
+        return self._tangent(efficiency() * light, derivative, transpose)
 
     def tissue(self, fields: Vector, logarithms: Vector) -> Tissue:
         """On the sites, with these fields and factors."""
@@ -121,12 +130,11 @@ class Pressure(Link):
     def shares(self, fields: Vector, logarithms: Vector) -> Floats:
         """d ln pressure / d ln field if the light stood still: (wavelengths, sites, fields)."""
         tissue = self.tissue(fields, logarithms)
-        optics = tissue.optics()
-        shares = np.zeros((*optics.absorption.shape, len(self._names)))
+        shares = np.zeros((*self.output.shape[1:3], len(self._names)))
         for k, name in enumerate(self._names):
             term = tissue.terms[name]
             if term.coefficient != "scattering":
-                whole = np.maximum(getattr(optics, term.coefficient), 1e-300)
+                whole = np.maximum(tissue.coefficient(term.coefficient), 1e-300)
                 shares[:, :, k] = np.outer(term.spectrum, term.values) / whole
         return shares
 

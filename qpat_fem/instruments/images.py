@@ -25,6 +25,8 @@ class Imager(Instrument):
         self.output = Space("data", sites.rows, shape)
         self.approximations = {image: means.approximation for image, means in images.items()}
         self._images = images
+        #: Whether the data are the pressure's own values, which then need no copy.
+        self._same = sites.nodes == 1 and all(isinstance(x, SiteMeans) for x in images.values())
 
     def at(self, pressure: Vector, factors: Vector) -> Tangent:
         return self._tangent(
@@ -44,9 +46,13 @@ class Imager(Instrument):
         return self._transpose(per_datum).sum(axis=(0, 1, 3))
 
     def _apply(self, pressure: Floats) -> Floats:
+        if self._same:
+            return pressure[..., 0]
         data = [means.apply(pressure[image]) for image, means in self._images.items()]
         return np.reshape(data, self.output.shape)
 
     def _transpose(self, load: Floats) -> Floats:
+        if self._same:
+            return load[..., None]
         loads = [means.transpose(load[image]) for image, means in self._images.items()]
         return np.reshape(loads, self.inputs[0].shape)

@@ -14,7 +14,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, stored_once
 from qpat_fem.inverse.unknowns import Unknowns
 
 
@@ -31,7 +31,7 @@ class Composition:
         self._strengths = {unknowns.names[k]: terms[k].spectrum.mean() for k in self._mixed}
         strengths = np.array(list(self._strengths.values()))
         amounts = np.maximum(unknowns.start[:, self._mixed] * strengths, 1e-100)
-        self._shares = amounts / amounts.sum(axis=1, keepdims=True)
+        self._shares = stored_once(amounts / amounts.sum(axis=1, keepdims=True))
 
     def shares(self, fields: Mapping[str, Floats]) -> dict[str, Floats]:
         """The p_k of the absorbers among some fields, if there are several."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats, ratio
+from qpat_fem.base.arrays import Bools, Floats, ratio, stored_once
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.base.spaces import Space
@@ -68,8 +68,7 @@ class Measurement:
     ) -> None:
         self.comm, self._basis, self._mask = basis.rows.comm, basis, mask
         shape = len(data), len(data[0])
-        arrays = np.zeros((5, *shape, len(basis.rows)))
-        self.values, self.counts, self.volumes, self.deviations, self.shown = arrays
+        self.values, self.deviations, self.shown = np.zeros((3, *shape, len(basis.rows)))
         self.negative = np.zeros((*shape, 2))
         self.steps = np.zeros(shape)
         self._retained: list[float] = []
@@ -93,9 +92,10 @@ class Measurement:
                 )
             images[image] = means
             self.values[image] = np.where(inside, values, np.nan)
-            self.counts[image], self.volumes[image] = means.counts.clip(min=1), means.volumes
             if not anywhere(self.comm, self.values[image] > 0):
                 raise InputError(f"{name} have no positive value in the measured part of the mesh.")
+        self.counts = self._table([x.counts.clip(min=1) for x in images.values()])
+        self.volumes = self._table([x.volumes for x in images.values()])
         self.measured = np.isfinite(self.values)
         self.values[~self.measured] = 0
         self.instrument = Imager(basis, factors, shape, images)
@@ -105,6 +105,10 @@ class Measurement:
         """The data over a prediction."""
         sums = [x[self.measured].sum() for x in (self.values, prediction)]
         return abs(float(ratio(*total(self.comm, sums))))
+
+    def _table(self, rows: list[Floats]) -> Floats:
+        """An array over the data, from one for each image."""
+        return stored_once(np.concatenate(rows)).reshape(self.values.shape)
 
     def _at_sites(self, number: tuple[int, ...], image: Image, basis: PixelBasis) -> Floats:
         """As `_binned`, where each site is one of the image's pixels. A rank reads only its own."""

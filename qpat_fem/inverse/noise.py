@@ -12,7 +12,7 @@ r² / 2, so that a few places where the model is wrong cannot pull the whole fit
 import numpy as np
 from scipy import special
 
-from qpat_fem.base.arrays import Floats, ratio
+from qpat_fem.base.arrays import Floats, ratio, unbroadcast
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.inverse.measurement import Measurement
@@ -77,7 +77,8 @@ class Noise(Link):
 
         # The model errs alike everywhere, so a small bin must not outweigh a large one by it.
         usual = max(total(comm, self._counts[self.used].sum()) / max(self.count, 1), 1)
-        self._relative = np.hypot(noise, MODEL_ERROR * np.sqrt(usual)) / np.sqrt(self._counts)
+        of_pixel = np.hypot(noise, MODEL_ERROR * np.sqrt(usual))
+        self._relative = of_pixel / np.sqrt(unbroadcast(self._counts))
         unresolved = np.hypot(_DARKEST * peaks, _NEGLIGIBLE * expected * (data == 0))
         self._floor = np.hypot(absolute, self._relative * unresolved)
         if self._plain:
@@ -147,7 +148,7 @@ class Noise(Link):
 
     def _limits(self, threshold: float) -> Floats:
         """Each datum's threshold. Unlike noise, a model's error does not average out in a bin."""
-        return np.maximum(threshold * np.sqrt(self._counts), _HUBER)
+        return np.maximum(threshold * np.sqrt(unbroadcast(self._counts)), _HUBER)
 
     def _softened(self, residual: Floats, threshold: float) -> Floats:
         """The residual whose half square is Huber's cost."""

@@ -59,9 +59,10 @@ class Objective:
             value, gradient = self.fit.evaluate(point)
             (y, chain), f = self.composition(point.x.values), unknowns.factors.whole(point.factors)
             penalty, slopes = self.prior.penalty(faces.jumps(y))
-            value += total(self.comm, penalty.sum() + np.vdot(mass, y**2) / 2)
+            value += total(self.comm, penalty + np.vdot(mass, y**2) / 2)
             value += self.precisions @ f**2 / 2 + self._holding * np.sum((f - self._held) ** 2) / 2
             of_prior = np.einsum("ck,ckl->cl", faces.transpose(slopes) + mass * y, chain)
+            del slopes, chain
             self.data_gradient = gradient.flat + unknowns.joined(0 * y, self.precisions * f)
             gathered = unknowns.collect(
                 self.data_gradient + unknowns.joined(of_prior, self._holding * (f - self._held))
@@ -91,7 +92,7 @@ class Objective:
         basis, unknowns, self._penalty = self._basis, self.unknowns, None
         y, chain = self.composition(unknowns.expand(z).x.values)
         stiffer = 1 + np.sqrt(2 * gain / self.fit.noise.count)
-        curvature = stiffer * self.prior.curvature(basis.faces.jumps(y), newton=newton)
+        curvature = stiffer * self.prior.curvature(y, newton=newton)
         damping = np.outer(gain * basis.volumes / basis.size**basis.dim, np.ones(unknowns.width))
         diagonal = unknowns.joined(damping, self.precisions + self._holding + gain)
         penalty = Penalty(chain, curvature, self.prior.mass, diagonal)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints, stored_once
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.linear_maps import Embedding, LinearMap, Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
@@ -74,6 +74,7 @@ class Unknowns(Link):
             raise InputError("known_regions cover the whole mesh, so nothing is left to find.")
         self.start = np.column_stack([tissue.terms[x].values for x in names])
         groups = self._regions() if per_region else None
+        self.start = stored_once(self.start)
         starts = dict(zip(names, self.start.T, strict=True))
         for name, values in starts.items():
             if anywhere(self.comm, values[self.free] <= 0):
@@ -120,7 +121,7 @@ class Unknowns(Link):
 
     def logarithms(self, fields: Mapping[str, Floats]) -> Floats:
         """The x of some fields."""
-        x = np.zeros_like(self.start)
+        x = np.zeros(self.start.shape)
         for k, name in enumerate(self.names):
             x[self.free, k] = np.log(fields[name][self.free] / self.start[self.free, k])
         return x

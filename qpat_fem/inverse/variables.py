@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qpat_fem.base.arrays import Bools, Floats
+from qpat_fem.base.arrays import Bools, Floats, stored_once
 from qpat_fem.forward.factors import Factors
 from qpat_fem.inverse import born
 from qpat_fem.inverse.bases.basis import Basis
@@ -35,6 +35,7 @@ class Variables:
         self.asked = self.unknowns = Unknowns(basis, tissue, names, factors, **sites)  # type: ignore[arg-type]
         self.limits = self.asked.limits(options.bounds or {})
         self._black = self._stop_at_black(options)
+        self.limits = stored_once(self.limits[0]), stored_once(self.limits[1])
         absorbers = [name for name, x in tissue.terms.items() if x.coefficient == "absorption"]
         spectral = len(tissue.terms["scattering"].spectrum) > 1
         spectral &= any(name in absorbers and name != "absorption" for name in names)
@@ -109,5 +110,5 @@ class Variables:
                 # A start that is nearly black is the user's word that such values occur.
                 limit = np.maximum(_BLACK / (widths * weakest), _BLACK * start)
                 self.limits[1][:, k] = np.minimum(self.limits[1][:, k], np.log(limit / start))
-                limits[name] = np.where(asked.free, limit, np.inf)
+                limits[name] = stored_once(np.where(asked.free, limit, np.inf))
         return limits

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, stored_once, unbroadcast
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import largest
 from qpat_fem.model.domain import Domain
@@ -70,6 +70,16 @@ class Tissue:
             sums[self.terms[name].coefficient] += np.outer(self.terms[name].spectrum, field)
         return Optics(**sums)
 
+    def coefficient(self, name: str, values: Mapping[str, Floats] | None = None) -> Floats:
+        """One of the `optics`, or of what `combine` makes of ``values``, at less cost.
+
+        A uniform one may come with a single column.
+        """
+        values = {n: t.values for n, t in self.terms.items()} if values is None else values
+        own = [(self.terms[n], x) for n, x in values.items() if self.terms[n].coefficient == name]
+        parts = (np.outer(term.spectrum, unbroadcast(field)) for term, field in own)
+        return sum(parts, next(parts, np.zeros((1, 1))))
+
     def split(self, load: Optics, names: Sequence[str]) -> Floats:
         """The transpose of `combine`: the load on each named term, shape (names, cells)."""
         terms = [self.terms[name] for name in names]
@@ -103,7 +113,8 @@ def sample(
     name = "scattering" if medium.reduced_scattering is None else "reduced_scattering"
     scattering = term(name, "scattering", getattr(medium, name), medium.scattering_spectrum)
     if medium.reduced_scattering is not None:
-        scattering = replace(scattering, values=scattering.values / (1 - phase.moments(2)[1]))
+        values = scattering.values / (1 - phase.moments(2)[1])
+        scattering = replace(scattering, values=stored_once(values))
     terms = {
         "absorption": term("absorption", "absorption", medium.absorption, None),
         "scattering": scattering,

@@ -84,11 +84,14 @@ class Prior(Protocol):
     def automatic(basis: Basis, information: Floats) -> Floats:
         """Weights for fields of which the data hold this much information per volume."""
 
-    def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
-        """ψ and its derivative."""
+    def penalty(self, jumps: Floats) -> tuple[float, Floats]:
+        """This rank's Σ ψ, and each ψ'. The ``jumps`` are spent."""
 
-    def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
-        """A positive stand-in for ψ''. With ``newton`` it may learn from the previous call."""
+    def curvature(self, x: Floats, *, newton: bool) -> Floats:
+        """A positive stand-in for ψ'', at values on the sites.
+
+        With ``newton`` it may learn from the previous call.
+        """
 
     def precision(self, jumps: Floats) -> Normal:
         """A normal prior like it, for the posterior. It fades in the dark."""
@@ -112,10 +115,11 @@ class Sobolev:
         """Smooth over the length at which blurred edges cost as much as the noise that is left."""
         return information * (basis.size / information) ** (2 / (basis.dim + 1))
 
-    def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
-        return self._stiffness * jumps**2 / 2, self._stiffness * jumps
+    def penalty(self, jumps: Floats) -> tuple[float, Floats]:
+        slopes = self._stiffness * jumps
+        return float(np.vdot(slopes, jumps)) / 2, slopes
 
-    def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
+    def curvature(self, x: Floats, *, newton: bool) -> Floats:
         return self._stiffness
 
     def precision(self, jumps: Floats) -> Normal:
@@ -135,7 +139,7 @@ class TotalVariation:
         self.mass: Floats = np.zeros((len(basis.rows), len(weights)))
         self._edge = min(basis.sharp_edge, _NO_EDGE) if information.sharpness > _SHARP else _NO_EDGE
         self.shrinks, self._basis, self._information = bool(weights.any()), basis, information
-        self._jumps: Floats = np.zeros(self._areas.shape)
+        self._before: Floats = np.zeros(self.mass.shape)
         self._signs = np.zeros(self._areas.shape)
 
     @staticmethod
@@ -143,20 +147,22 @@ class TotalVariation:
         """Make a small blob's perimeter cost about what fitting the noise in it would gain."""
         return _STRENGTH * np.sqrt(information) * (2 * basis.width) ** (1 - basis.dim / 2)
 
-    def penalty(self, jumps: Floats) -> tuple[Floats, Floats]:
-        return _total_variation(jumps, self._areas, self._rounding, self._edge)
+    def penalty(self, jumps: Floats) -> tuple[float, Floats]:
+        return _total_variation(jumps, self._areas, self._rounding, self._edge), jumps
 
-    def curvature(self, jumps: Floats, *, newton: bool) -> Floats:
+    def curvature(self, x: Floats, *, newton: bool) -> Floats:
         """The lagged diffusivity, or the primal-dual curvature of Chan, Golub and Mulet.
 
         Newton's method on ψ itself barely converges. In theirs each jump's sign is a variable of
         its own, with its own Newton step.
         """
+        jumps = self._basis.faces.jumps(x)
         if not newton:
             sizes = np.hypot(jumps, self._rounding)
             return self._eased(sizes) / sizes
-        before, self._jumps = self._jumps, jumps
-        return _primal_dual(jumps, before, self._signs, self._areas, self._rounding, self._edge)
+        before, self._before = self._basis.faces.jumps(self._before), x
+        _primal_dual(jumps, before, self._signs, self._areas, self._rounding, self._edge)
+        return jumps
 
     def precision(self, jumps: Floats) -> Normal:
         """The lagged diffusivity, with no jump taken for smaller than the noise could hide.
@@ -190,27 +196,23 @@ class TotalVariation:
 
 
 @kernel
-def _total_variation(
-    jumps: Floats, areas: Floats, rounding: float, edge: float
-) -> tuple[Floats, Floats]:
-    """ψ and its derivative. A volume has too many faces for NumPy's temporary arrays."""
-    values, slopes = np.empty(jumps.shape), np.empty(jumps.shape)
+def _total_variation(jumps: Floats, areas: Floats, rounding: float, edge: float) -> float:
+    """Σ ψ, with ψ' written over the jumps. A volume has too many faces for temporary arrays."""
+    value = 0.0
     for face, k in np.ndindex(jumps.shape):
         size = np.sqrt(jumps[face, k] ** 2 + rounding**2)
         height = jumps[face, k] ** 2 / (size + rounding)
-        values[face, k] = areas[face, k] * (
-            edge * np.log1p(height / edge) if edge < _NO_EDGE else height
-        )
-        slopes[face, k] = areas[face, k] * jumps[face, k] / (size * (1 + height / edge))
-    return values, slopes
+        eased = edge * np.log1p(height / edge) if edge < _NO_EDGE else height
+        value += float(areas[face, k] * eased)
+        jumps[face, k] *= areas[face, k] / (size * (1 + height / edge))
+    return value
 
 
 @kernel
 def _primal_dual(
     jumps: Floats, before: Floats, signs: Floats, areas: Floats, rounding: float, edge: float
-) -> Floats:
-    """The curvature, after a Newton step of the ``signs`` in place."""
-    curvature = np.empty(jumps.shape)
+) -> None:
+    """Take a Newton step of the ``signs`` in place, and write the curvature over the jumps."""
     for face, k in np.ndindex(jumps.shape):
         new, old = float(jumps[face, k]), float(before[face, k])
         size, old_size = np.sqrt(new**2 + rounding**2), np.sqrt(old**2 + rounding**2)
@@ -219,8 +221,7 @@ def _primal_dual(
             max(float((old + step) / old_size), -_LARGEST_SIGN), _LARGEST_SIGN
         )
         eased = areas[face, k] / (1 + (size - rounding) / edge)
-        curvature[face, k] = eased * (1 - sign * new / size) / size
-    return curvature
+        jumps[face, k] = eased * (1 - sign * new / size) / size
 
 
 #: "none" is a prior whose weights are zero.
