@@ -16,7 +16,7 @@ _MESH = {2: 900, 3: 1600}
 _DIFFUSION = {2: 700, 3: 1000}
 _RAYS = {2: 300, 3: 500}
 # Bytes for a pixel: times the unknown fields, times their square, and times the images.
-_UNKNOWN, _COUPLING, _IMAGE = 500, 200, 150
+_UNKNOWN, _COUPLING, _IMAGE = 560, 200, 150
 # Under pixels, the light's mesh usually grows by this factor, or to a cell for so many pixels, but
 # then not beyond so many cells.
 _REFINED, _PIXELS_TO_A_CELL, _MOST_CELLS = 2, 30, 100_000
