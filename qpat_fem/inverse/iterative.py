@@ -47,6 +47,9 @@ _LOW_ORDER_GAIN = 0.3
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
 _RELAXATIONS, _STILL = 3, 0.01
+# The fields follow them by at most this multiple of their change, as a start for the next round.
+# Where an absorber has all but vanished, the linear step in its logarithm has no bound.
+_FOLLOWING = 5
 
 
 class Inversion:
@@ -233,7 +236,8 @@ class Inversion:
         moved = largest(unknowns.comm, np.abs(unknowns.expand(step).factors.values))
         if moved < _STILL * (1 + 3 * self._relaxations):
             return False
-        self.z = (self.z + step / max(moved, 1)).clip(*self.variables.bounds())
+        step = step.clip(-_FOLLOWING * moved, _FOLLOWING * moved) / max(moved, 1)
+        self.z = (self.z + step).clip(*self.variables.bounds())
         self._relaxations += 1
         objective.hold_factors(self.z)
         return True

@@ -18,6 +18,7 @@ import qpat_fem as qp
 from qpat_fem.base import random
 from qpat_fem.inverse.iterative import Inversion
 from qpat_fem.inverse.noise import Noise
+from qpat_fem.inverse.posterior import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 N = 20
@@ -85,6 +86,25 @@ def test_tissue_without_uniform_parts_leaves_a_factor_to_its_prior():
     factor = fit(data=data, uncertain={"scattering": 0.25}, uncertainty=True).factors["scattering"]
     assert 0.5 < factor["low"] < 0.8
     assert 1.25 < factor["high"] < 2
+
+
+def test_relaxing_the_factors_throws_no_pixel_far_off(monkeypatch):
+    """Some pixels get the wild linear step of an absorber that has all but vanished."""
+    relaxed, calls = Posterior.relaxed, []
+
+    def wild(*arguments):
+        step = relaxed(*arguments)
+        step[:-1:7] += 20
+        step[-1] = 0 if calls else 0.02  # The factor.
+        calls.append(step)
+        return step
+
+    monkeypatch.setattr(Posterior, "relaxed", wild)
+    result = fit(0.8, uncertain={"scattering": 0.25})
+    assert len(calls) == 2
+    settled = np.argmax(np.array(result.misfit) < 2)
+    assert settled > 0
+    assert max(result.misfit[settled:]) < 2
 
 
 def test_a_black_pixel_does_not_run_away_unless_bounds_allow_it():
