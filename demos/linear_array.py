@@ -18,7 +18,9 @@ import numpy as np
 
 import qpat_fem as qp
 
-WAVELENGTHS, PIXEL, NOISE = [700, 760, 850], 0.2, 0.01
+WAVELENGTHS, NOISE = [700, 760, 850], 0.01
+#: In mm: half a wavelength at 5.5 MHz, above which the series hold only noise.
+PIXEL = 0.14
 WIDTH, DEPTH, LENGTH = 28.0, 14.0, 28.0
 #: The vessel's centre and radius in mm; then the haemoglobin in µM and its saturation.
 CENTRE, RADIUS, VESSEL, TISSUE = (15.2, 6.0), 0.7, (2300.0, 0.9), (40.0, 0.65)
