@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qpat_fem.base.errors import ConvergenceError, InputError, about
 from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
@@ -24,6 +24,11 @@ from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.inverse import driver
 from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.result import Iterate, Reconstruction
+
+
+class _Frame(NamedTuple):
+    study: Study
+    result: Reconstruction
 
 
 def reconstruct(
@@ -65,12 +70,12 @@ def _into_folder(
     output: Path,
     data: Path | None,
     groups: int | None,
-    earlier: Reconstruction | None,
+    earlier: _Frame | None,
     *,
     resume: bool,
     plots: bool,
     overwrite: bool,
-) -> Reconstruction:
+) -> _Frame:
     """An ``earlier`` frame lends its mesh and its result as a first guess."""
     comm = console.comm
     saved, finished = comm.bcast([(output / name).exists() for name in (CHECKPOINT, SUMMARY)])
@@ -80,9 +85,8 @@ def _into_folder(
             "choose another folder or pass --overwrite."
         )
     with claim(output, comm, overwrite=overwrite or (resume and saved), cure="--overwrite"):
-        domain = None if earlier is None else earlier.domain
         study = load_study(
-            path, case, comm, inverse=True, simulated=data, groups=groups, domain=domain
+            path, case, comm, inverse=True, simulated=data, groups=groups, earlier=earlier and earlier.study
         )
         if resume and not saved:
             console.say(
@@ -96,7 +100,7 @@ def _into_folder(
             output,
             resume=resume and saved,
             plots=plots,
-            earlier=earlier,
+            earlier=earlier and earlier.result,
         )
         if doubt := doubt_of_result(study.tissue, result):
             console.warn(f"{path}: {doubt}")
@@ -119,7 +123,7 @@ def _into_folder(
         )
         if plots:
             draw(console, output)
-    return result
+    return _Frame(study, result)
 
 
 def solve(

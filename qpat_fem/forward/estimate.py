@@ -9,6 +9,7 @@ from qpat_fem.base.errors import point_text, warn_user
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.gauge import Gauge, weights
+from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.spectral import alike
 from qpat_fem.forward.transport import Batch, Transport
 from qpat_fem.model.medium import Medium
@@ -72,7 +73,7 @@ class Estimate:
 
 
 class Estimator:
-    """Takes the batches of a Transport as they are solved.
+    """Takes the batches of a Transport as they are solved, or errors that were found otherwise.
 
     Args:
         tissue: the medium on the light's cells.
@@ -82,7 +83,7 @@ class Estimator:
 
     def __init__(
         self,
-        transport: Transport,
+        transport: Transport | SlabTransport,
         medium: Medium,
         tissue: Tissue,
         gauge: Gauge,
@@ -90,21 +91,22 @@ class Estimator:
         *,
         keep: bool = False,
     ) -> None:
-        self._companion, self._across = transport.companion, transport.domain.across
+        self._transport, self._across = transport, transport.domain.across
         self._gauge, self._accuracy = gauge, accuracy
         mesh, cells = transport.mesh, transport.domain.cells
         self._cells, self._optics = cells, tissue.optics()
         self._variations = variations(medium, tissue, mesh.domain, mesh.inherits)
-        self._excess = None
-        if is_stepped(mesh.body):
-            self._excess = excess_area(mesh.body, cells.surface.corners.mean(axis=1))
+        #: For each local boundary face of a staircase, the share of its area that is too much.
+        self.excess: Floats | None = None
+        if is_stepped(mesh.unrefined):
+            self.excess = excess_area(mesh.unrefined, cells.surface.corners.mean(axis=1))
         # An error of unknown sign cancels within a site that holds many cells. And one that varies
         # within a cell shows only on sites that are smaller than it.
         self._uncancelled = np.minimum(cells.widths / gauge.widths, 1)[:, None]
         self._visible = np.sqrt((1 - (gauge.widths / cells.widths) ** 2).clip(min=0))[:, None]
         self._indicators, self._space = np.zeros(len(cells)), transport.output
         causes = ["space", "angle"] + ["coefficients"] * (self._variations is not None)
-        causes += ["outline"] * (self._excess is not None)
+        causes += ["outline"] * (self.excess is not None)
         self._fields = {name: np.zeros(self._space.shape) for name in causes if keep}
         #: For each range of sources, the coefficients at which its error has been estimated.
         self._estimated: dict[tuple[int, int], list[Floats]] = {}
@@ -112,30 +114,51 @@ class Estimator:
 
     def add(self, batch: Batch, light: Light) -> None:
         """Estimate the errors of a batch."""
-        at, varying = batch[1], None
-        both = np.array([x[at] for x in self._optics[:2]])
-        done = self._estimated.setdefault((batch[0].start, batch[0].stop), [])
-        if not self._fields and any(alike(self._cells.comm, x, both, _SAME_ERROR) for x in done):
+        assert isinstance(self._transport, Transport)
+        if not self.is_new(batch):
             return
-        done.append(both)
-        if self._variations is not None:
-            of_absorption, of_scattering = (
-                Variation(*(x[at] for x in v)) for v in self._variations
-            )
-            varying = of_absorption, of_scattering
+        at, companion = batch[1], self._transport.companion
         absorption, scattering = self._optics.absorption[at], self._optics.scattering[at]
-        errors = Errors(self._companion, light, absorption, scattering, varying, self._excess)
-        for name, fields in self._fields.items():
-            fields[batch] = np.moveaxis(errors.parts[name], 2, 0)
-        unsigned = {name: self._visible * x for name, x in errors.unresolved.items()}
-        unsigned["space"] = np.hypot(unsigned["space"], self._uncancelled * errors.misplaced)
-        on_sites, loads = self._means(absorption), np.zeros(light.fluence.shape)
-        for k in range(loads.shape[2]):
-            signed = {name: x[:, :, k] for name, x in errors.parts.items()}
-            sizes = {name: x[:, k] for name, x in unsigned.items()}
-            loads[:, :, k] = self._measure(light.fluence[:, :, k], on_sites, signed, sizes)
+        errors = Errors(companion, light, absorption, scattering, self.varying(at), self.excess)
+        loads = self.record(batch, light.fluence, errors.parts, errors.unresolved, errors.misplaced)
         if total(self._cells.comm, np.count_nonzero(loads)):
             self._indicators += errors.contributions(loads).sum(axis=1)
+
+    def is_new(self, batch: Batch) -> bool:
+        """Whether a batch needs an estimate, or is like one that has been asked about before."""
+        both = np.array([x[batch[1]] for x in self._optics[:2]])
+        done = self._estimated.setdefault((batch[0].start, batch[0].stop), [])
+        if not self._fields and any(alike(self._cells.comm, x, both, _SAME_ERROR) for x in done):
+            return False
+        done.append(both)
+        return True
+
+    def varying(self, wavelength: int) -> tuple[Variation, Variation] | None:
+        """How σa and σs vary within the cells, if they do."""
+        if self._variations is None:
+            return None
+        absorption, scattering = (Variation(*(x[wavelength] for x in v)) for v in self._variations)
+        return absorption, scattering
+
+    def record(
+        self,
+        batch: Batch,
+        fluence: Floats,
+        parts: dict[str, Floats],
+        unresolved: dict[str, Floats],
+        misplaced: Floats | float = 0.0,
+    ) -> Floats:
+        """Take note of what `Errors` describes. Returns the load by which to refine the mesh."""
+        for name, fields in self._fields.items():
+            fields[batch] = np.moveaxis(parts[name], 2, 0)
+        unsigned = {name: self._visible * x for name, x in unresolved.items()}
+        unsigned["space"] = np.hypot(unsigned["space"], self._uncancelled * misplaced)
+        on_sites, loads = self._means(self._optics.absorption[batch[1]]), np.zeros(fluence.shape)
+        for k in range(loads.shape[2]):
+            signed = {name: x[:, :, k] for name, x in parts.items()}
+            sizes = {name: x[:, k] for name, x in unsigned.items()}
+            loads[:, :, k] = self._measure(fluence[:, :, k], on_sites, signed, sizes)
+        return loads
 
     def estimate(self) -> Estimate:
         """Of all groups' images."""

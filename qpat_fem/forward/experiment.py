@@ -15,6 +15,7 @@ from qpat_fem.forward import symmetry
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import PETSC_PREFIXES, SolverOptions
 from qpat_fem.forward.simulation import Simulation, simulate
+from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Resolution, Transport
 from qpat_fem.model.domain import Boundary, Domain
 from qpat_fem.model.fields import bounding_pixels
@@ -63,6 +64,8 @@ class Experiment:
         #: Sources and wavelengths.
         self.shape = len(self.sources), 1 if self.wavelengths is None else len(self.wavelengths)
         self._latest: Transport | None = None
+        #: What the last fit of a slice has left for a further frame.
+        self.slab_links: list[SlabTransport] = []
 
     def simulate(
         self,

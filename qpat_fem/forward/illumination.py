@@ -48,6 +48,8 @@ type _Arrived = tuple[Approach, Arrival, Floats]
 class Illumination:
     """The rays are launched once, and serve any ordinates.
 
+    For a ``slab`` they need not resolve each tetrahedron, but only the triangle below it.
+
     Attributes:
         losses: (wavelengths, 4), the LOSSES of all the image's beams together.
         doubts: what to warn of.
@@ -62,15 +64,18 @@ class Illumination:
         wavelengths: int,
         *,
         clear: bool,
+        slab: bool = False,
     ) -> None:
-        self._mesh, self._wavelengths = mesh, wavelengths
+        self._mesh, self._wavelengths, self._slab = mesh, wavelengths, slab
         self._around = _surroundings(mesh, mirrors, tissue)
         self._clear, self._adapted = clear, False
         self._trials: list[tuple[Trial, bool]] = []
         #: The sources on the surface or inside, all of whose light enters.
         self._entering: list[tuple[Source, DiffuseSource | Floats | Rays]] = []
         #: The beams' rays with their energy at each wavelength, by the stride between them.
-        self._beams: dict[int, list[tuple[Rays, Floats]]] = {1: [], _LOW_ORDER_STRIDE: []}
+        self._beams: dict[int, list[tuple[Rays, Floats]]] = {
+            stride: [] for stride in ([1] if slab else [1, _LOW_ORDER_STRIDE])
+        }
         self.doubts: list[str] = []
         self.losses = np.zeros((wavelengths, len(LOSSES)))
         beams, domain = [], mesh.domain
@@ -106,15 +111,28 @@ class Illumination:
         parts = [(DiscreteSource(setting, rays), energies) for rays, energies in beams]
         for source, light in self._entering:
             part = DiscreteSource(setting, light)
-            if not part.energy > 0:
-                raise InputError(
-                    f"no light of a {type(source).__name__} enters the tissue. Check that its "
-                    "direction points inwards, and that its profile lies on its boundary and "
-                    "not on a mirror."
-                )
-            energy = part.energy / self._mesh.share
-            parts.append((part, source.intensities(self._wavelengths, energy)))
+            parts.append((part, self._intensities(source, part.energy)))
         return parts
+
+    def rays(self) -> list[tuple[Rays, Floats]] | None:
+        """The same parts as they are, if all of them are rays."""
+        parts = list(self._beams[1])
+        for source, light in self._entering:
+            if not isinstance(light, Rays):
+                return None
+            energy = float(total(self._mesh.domain.comm, light.energies.sum()))
+            parts.append((light, self._intensities(source, energy)))
+        return parts
+
+    def _intensities(self, source: Source, energy: float) -> Floats:
+        """At each wavelength, if an intensity of 1 brings this ``energy`` into the light's mesh."""
+        if not energy > 0:
+            raise InputError(
+                f"no light of a {type(source).__name__} enters the tissue. Check that its "
+                "direction points inwards, and that its profile lies on its boundary and "
+                "not on a mirror."
+            )
+        return source.intensities(self._wavelengths, energy / self._mesh.share)
 
     def _enter(self, source: Source, tissue: Tissue) -> DiffuseSource | Floats | Rays:
         """A source's rays or, if ordinates can carry it, its density in each cell or itself."""
@@ -168,6 +186,8 @@ class Illumination:
         return dense if dense.bundles.counts.sum() <= cheap else usual
 
     def _split(self, emission: Emission, budget: int) -> Split:
+        if self._slab:
+            return Split(emission.bundles, emission.rays(emission.bundles)[0])
         found = split(emission, self._around, budget)
         self._adapted |= found.adapted
         if found.shortfall > _WORST_SHORTFALL:
@@ -184,7 +204,7 @@ class Illumination:
         indices = surface.values(self._around.refraction.on_surface)
         for beam in beams:
             energies = beam.intensities(self._wavelengths, 1.0)
-            approach = Approach(domain, surface, blocked, beam, indices)
+            approach = Approach(domain, surface, blocked, beam, indices, slab=self._slab)
             found = self._split(self._suitable(approach.emission), MOST_ADDED // len(beams))
             arrival = approach.arrival(found.bundles)
             self.losses[:, :3] += np.outer(energies, [1, arrival.missed, arrival.reflected])

@@ -14,13 +14,14 @@ from qpat_fem.model.cells import barycentric_gradients
 from qpat_fem.model.clipping import slab_masses
 from qpat_fem.model.domain import Boundary, Domain
 from qpat_fem.model.fields import Coefficient, complete_values, lives_on
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue, sample
 
 
 @dataclass(frozen=True, eq=False)
 class LightMesh:
-    """The user's domain, or its half z > 0, and either of them refined.
+    """The user's domain, its half z > 0 or its section, and any of them refined.
 
     The body of a slice is refined through its section and keeps its layers, until it is
     `unlayered`.
@@ -47,6 +48,22 @@ class LightMesh:
         if body.section is None or not folded:
             return cls(body, body)
         return cls(body, body.section.plane.stacked(body.section.levels, both_sides=False), True)
+
+    @classmethod
+    def of_section(cls, body: Domain) -> "LightMesh":
+        """The unrefined triangles of a slice, on which the fluence is the mean over a slab."""
+        assert body.section is not None
+        return cls(body, body.section.plane)
+
+    @property
+    def flat(self) -> bool:
+        """Whether it is the section of a 3D body."""
+        return self.domain.dim < self.body.dim
+
+    @property
+    def unrefined(self) -> Domain:
+        """The user's mesh in the dimension of the light's: the body, or its section."""
+        return self.body.section.plane if self.flat and self.body.section else self.body
 
     @property
     def outline(self) -> Domain:
@@ -86,6 +103,8 @@ class LightMesh:
 
     def inherits(self, field: Coefficient) -> bool:
         """Whether a field has one value on each of the user's cells, which their parts take."""
+        if self.flat and isinstance(field, dolfinx.fem.Function | Image):
+            return not isinstance(field, Image) or field.values.ndim == 3
         if not isinstance(field, dolfinx.fem.Function):
             return isinstance(field, np.ndarray)
         constant = field.function_space.element.basix_element.degree == 0
@@ -99,7 +118,7 @@ class LightMesh:
 
     def sample(self, medium: Medium, wavelengths: Floats | None) -> Tissue:
         """A medium on the light's cells."""
-        return sample(medium, self.domain, wavelengths, self.average)
+        return sample(medium, self.body if self.flat else self.domain, wavelengths, self.average)
 
     def average(self, field: Coefficient, name: str) -> Floats:
         """A field on the light's cells. What is given on the user's cells is inherited."""
@@ -107,6 +126,8 @@ class LightMesh:
         if self.domain is self.body or not (halved or self.inherits(field)):
             return complete_values(self.domain, field, name)
         whole = self.body.cells.rows.whole(complete_values(self.body, field, name))
+        if self.flat:  # A triangle takes the mean of the three cells of its prism.
+            whole = whole.reshape(-1, 3, self.unrefined.cell_count)[0].mean(axis=0)
         return whole[self._body_cells()]
 
     def inheriting(self, target: Domain) -> LinearMap:
@@ -127,7 +148,7 @@ class LightMesh:
             return Identity()
         cells, ids = self.domain.cells, self._cells_of(target)
         shares: Floats
-        if thickness is None:
+        if thickness is None or self.flat:
             own = np.arange(len(cells))
             shares = np.broadcast_to((1 + np.eye(cells.nodes)), (len(own), *[cells.nodes] * 2))
             masses = shares * (cells.volumes / (cells.nodes * (cells.nodes + 1)))[:, None, None]

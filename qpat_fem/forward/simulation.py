@@ -17,6 +17,7 @@ from qpat_fem.forward.estimate import Estimator
 from qpat_fem.forward.gauge import Gauge, on_cells, on_pixels
 from qpat_fem.forward.illumination import LOSSES
 from qpat_fem.forward.options import SolverOptions
+from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Transport
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Function, to_function
@@ -165,7 +166,7 @@ def _functions(domain: Domain, fields: Floats, name: str) -> list[list[Function]
     return [[to_function(domain, values, name) for values in row] for row in rows]
 
 
-def beam_losses(transport: Transport) -> list[dict[str, float]]:
+def beam_losses(transport: Transport | SlabTransport) -> list[dict[str, float]]:
     """The LOSSES by name for each image, source by source; nothing for one without beams."""
     rows = transport.losses.reshape(-1, len(LOSSES)).tolist()
     named = (dict(zip(LOSSES, row if row[-1] else row[:-1], strict=False)) for row in rows)

@@ -226,6 +226,9 @@ class Transport(Link):
 class Fluence:
     """The Tangent of a Transport. Its derivative and its transpose each cost a solve."""
 
+    #: It has no cheaper derivative of its own. For that, the link has a `Transport.low_order`.
+    rough = None
+
     def __init__(self, link: Transport, lights: list[tuple[Batch, Light]]) -> None:
         self._link, self.lights = link, lights
         self.value = self._assemble(lambda light, _: light.fluence)

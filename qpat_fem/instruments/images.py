@@ -43,7 +43,11 @@ class Imager(Instrument):
 
     def on_sites(self, per_datum: Floats) -> Floats:
         """Numbers for each datum, handed to the sites that it takes from: shape (sites,)."""
-        return self._transpose(per_datum).sum(axis=(0, 1, 3))
+        return self.by_wavelength(per_datum).sum(axis=0)
+
+    def by_wavelength(self, per_datum: Floats) -> Floats:
+        """The same for each wavelength by itself: shape (wavelengths, sites)."""
+        return self._transpose(per_datum).sum(axis=(0, 3))
 
     def _apply(self, pressure: Floats) -> Floats:
         if self._same:

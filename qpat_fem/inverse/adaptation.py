@@ -14,6 +14,8 @@ from qpat_fem.forward.accuracy import Refiner
 from qpat_fem.forward.estimate import Estimate, Estimator
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.forward.slab_estimate import slab_estimate
+from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Resolution
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.pixels import PixelBasis
@@ -33,6 +35,9 @@ _WORTH_A_ROUND = 1.5
 # The light's cells grow to this multiple of the user's at most, or else to a number that any
 # laptop holds.
 _GROWTH, _AFFORDABLE = 4, 100_000
+
+# A triangle on which a slab's light is solved costs about as much as this many tetrahedra.
+_CELLS_TO_A_TRIANGLE = 8
 
 
 class Adaptation:
@@ -64,6 +69,8 @@ class Adaptation:
         transport, accuracy = jacobian.chain.transport, self._experiment.options.accuracy
         tissue = transport.mesh.sample(medium, self._experiment.wavelengths)
         gauge = self._basis.gauge(transport.mesh)
+        if isinstance(transport, SlabTransport):
+            return slab_estimate(transport, jacobian.fluence, medium, tissue, gauge, keep=keep)
         estimator = Estimator(transport, medium, tissue, gauge, accuracy, keep=keep)
         with collectively(transport.domain.across):
             for batch, light in jacobian.fluence.lights:
@@ -74,6 +81,7 @@ class Adaptation:
 def _adapted(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> LightMesh:
     """The mesh that a tissue on the pixels needs. That is ``mesh`` itself if it will do."""
     most, excess = max(_GROWTH * mesh.body.cell_count, _AFFORDABLE), _excess(mesh, basis, tissue)
+    most //= _CELLS_TO_A_TRIANGLE if mesh.flat else 1
     if mesh.refinements and excess.max() < _WORTH_A_ROUND:
         return mesh
     while excess.max() > 1:
@@ -103,7 +111,7 @@ def _excess(mesh: LightMesh, basis: PixelBasis, tissue: Tissue) -> Floats:
     reduced = optics.scattering * (1 - tissue.phase.moments(2)[1])
     fields = np.array([optics.absorption, optics.absorption**2, reduced])
     absorption, squares, reduced = basis.onto(outline).apply(fields)
-    widths, dim = outline.cells.widths, mesh.domain.dim
+    widths, dim = outline.cells.widths, mesh.body.dim
     spread = np.sqrt((squares - absorption**2).clip(min=0))
     shares = shading(spread, absorption + reduced, widths, dim)
     thickness = decay_rates(dim, absorption, reduced) * widths

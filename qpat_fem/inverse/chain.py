@@ -6,13 +6,16 @@ x --Unknowns--> fields --Coefficients--> σa, σs --Transport--> fluence
 The logarithms of the factors enter the Coefficients, the Pressure and the instrument.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qpat_fem.base.spaces import Vector
+from qpat_fem.forward.discretisation import LightLink
 from qpat_fem.forward.pressure import Coefficients, Pressure
-from qpat_fem.forward.transport import Fluence, Transport
 from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.inverse.unknowns import Point, Unknowns
 from qpat_fem.model.tissue import Tissue
@@ -24,13 +27,13 @@ class Chain:
 
     unknowns: Unknowns
     coefficients: Coefficients
-    transport: Transport
+    transport: LightLink
     pressure: Pressure
     instrument: Instrument
 
     @classmethod
     def joining(
-        cls, unknowns: Unknowns, transport: Transport, tissue: Tissue, instrument: Instrument
+        cls, unknowns: Unknowns, transport: LightLink, tissue: Tissue, instrument: Instrument
     ) -> "Chain":
         """The chain through a transport equation, for the ``tissue`` on its cells."""
         basis, given, names = unknowns.basis, (unknowns.output, unknowns.factors), unknowns.names
@@ -54,21 +57,37 @@ class Chain:
         previous: "Jacobian | None" = None,
     ) -> "Jacobian":
         """A ``previous`` Jacobian of this chain lends its light as a start, and is then spent."""
-        guess = None if previous is None else previous.fluence
-        return Jacobian(self, Point(x, factors), tolerance, guess)
+        guess: Any = None if previous is None else previous.fluence
+        return Jacobian(self, Point(x, factors), lambda c: self.transport.at(c, tolerance, guess))
 
 
 class Jacobian:
-    """The Tangent of a Chain. ``value`` is the prediction, and each attribute a link's Tangent."""
+    """The Tangent of a Chain. ``value`` is the prediction, and each attribute a link's Tangent.
 
-    def __init__(self, chain: Chain, point: Point, tolerance: float, guess: Fluence | None) -> None:
-        self.chain, self.point, self._factors = chain, point, chain.unknowns.factors
+    ``light`` gives the Tangent of the transport for the coefficients.
+    """
+
+    def __init__(self, chain: Chain, point: Point, light: Callable[[Vector], Any]) -> None:
+        self.chain, self.point = chain, point
         self.fields = chain.unknowns.at(point.x)
         self.coefficients = chain.coefficients.at(self.fields.value, point.factors)
-        self.fluence = chain.transport.at(self.coefficients.value, tolerance, guess)
+        self.fluence = light(self.coefficients.value)
         self.pressure = chain.pressure.at(self.fields.value, point.factors, self.fluence.value)
         self.data = chain.instrument.at(self.pressure.value, point.factors)
         self.value = self.data.value
+
+    def rough(self) -> "Jacobian | None":
+        """The same with a much cheaper derivative of the light, if its solution comes with one."""
+        if self.fluence.rough is None:
+            return None
+        rough = copy(self)
+        rough.fluence = self.fluence.rough
+        return rough
+
+    def extrapolated(self, point: Point) -> "Jacobian":
+        """At another point, with the light that the `rough` derivative leads there from here."""
+        rough, here = self.fluence.rough, self.coefficients.value
+        return Jacobian(self.chain, point, lambda coefficients: rough.moved(coefficients - here))
 
     def derivative(self, dx: Vector, df: Vector, tolerance: float = 1e-12) -> Vector:
         """J (dx, df)."""

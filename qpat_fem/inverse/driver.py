@@ -91,12 +91,13 @@ def reconstruct(
                 saved.offer(iterate)
             return callback is not None and callback(iterate)
 
+        follows = isinstance(resume, Reconstruction)
         if isinstance(resume, Reconstruction):
             resume = resume.last and replace(resume.last, iteration=0, misfit=[], threshold=None)
         shown = progress and domain.world.rank == 0
         with petsc.own_errors(), progress_bar("Reconstructing", shown) as advance:
             inversion = Inversion(
-                experiment, start, basis, tissue, factors, measurement, chosen, report
+                experiment, start, basis, tissue, factors, measurement, chosen, report, follows=follows
             )
             if checkpoint is not None:
                 saved = _checkpoints(Path(checkpoint), inversion, chosen)
@@ -108,6 +109,8 @@ def reconstruct(
             saved.flush()
     if isinstance(measurement, Series):
         outcome.attributes.update(_series(inversion, measurement))
+    if chosen.method != "explicit":
+        inversion.hand_on()
     result = Reconstruction(
         domain=domain,
         wavelengths=experiment.wavelengths,

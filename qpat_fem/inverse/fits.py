@@ -6,16 +6,24 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from qpat_fem.base.parallel import anywhere
 from qpat_fem.base.spaces import Tangent, Vector
 from qpat_fem.inverse.chain import Chain, Jacobian
 from qpat_fem.inverse.noise import Noise
 from qpat_fem.inverse.unknowns import Point
 
 # The error allowed in a typical datum: of values, over the noise; of the Hessian, relative.
-_VALUE_ERROR, _CURVATURE_ERROR = 3e-4, 3e-3
+_VALUE_ERROR, _CURVATURE_ERROR = 1e-3, 3e-3
 # The same for the posterior, whose weakest directions have a thousandth of the usual curvature.
 _SPECTRAL_ERROR = 5e-4
 _TIGHTEST = 1e-12
+# The gradient's relative error, over the root of the relative gain that is to be resolved.
+_GRADIENT_ERROR = 0.3
+# A light that only leads to a better start may err this many times more than the last one.
+_ROUGH_SLACK = 100.0
+# The share by which diffusion misjudges a change of the light: 2% for a smooth change of σa, 20% for
+# one from cell to cell or for one of σs.
+_DIFFUSION_ERROR = 0.1
 
 
 class Fit(ABC):
@@ -26,11 +34,16 @@ class Fit(ABC):
 
     Attributes:
         jacobian, residual: the Tangents of the chain and of the noise, at the latest point.
+        solved: the chain's Tangent at the latest point at which the light was solved.
         last_residual, mean_square: the latest residual, and the mean of its squares.
         accepted: that of the latest accepted step. While it is large, loose solves are good enough.
         inflation: the variance of all errors, the method's own included, over that of the noise.
         products: how often the Hessian has been applied.
+        doubt: by how much the latest value may be off, if its light was extrapolated.
     """
+
+    #: How many times more than a value's the error of a new chain's first light may be.
+    _first_slack = 1.0
 
     def __init__(self, jacobian: Jacobian, noise: Noise) -> None:
         self.unknowns, self.noise = jacobian.chain.unknowns, noise
@@ -42,14 +55,20 @@ class Fit(ABC):
     def evaluate(self, point: Point) -> tuple[float, Point]:
         """The value and its gradient."""
 
-    def use(self, make_chain: Callable[[], Chain], low_order: Chain | None = None) -> None:
+    def use(
+        self,
+        make_chain: Callable[[], Chain],
+        low_order: Chain | None = None,
+        point: Point | None = None,
+    ) -> None:
         """Go on with another chain between the same spaces, made once this one's memory is free.
 
-        Its ``low_order`` chain is made too, unless it is at hand.
+        Its ``low_order`` chain is made too, unless it is at hand. Its light is solved at a
+        ``point``, by default the present one.
         """
-        point = self.jacobian.point
-        del self.jacobian, self._low_order, self.low_order_chain
-        self._start_from(make_chain().at(*point, self._value_tolerance()), low_order)
+        point = point or self.jacobian.point
+        del self.jacobian, self.solved, self._low_order, self.low_order_chain
+        self._start_from(make_chain().at(*point, self._value_tolerance(self._first_slack)), low_order)
 
     def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
@@ -88,24 +107,28 @@ class Fit(ABC):
             self._curvature_error = _CURVATURE_ERROR
 
     def _start_from(self, jacobian: Jacobian, low_order: Chain | None = None) -> None:
+        self._take(jacobian)
+        self.solved, self.doubt = jacobian, 0.0
+        self.low_order_chain = low_order or jacobian.chain.low_order()
+        self._low_order: Jacobian | None = None
+
+    def _take(self, jacobian: Jacobian) -> None:
         self.jacobian = jacobian
         self.residual: Tangent = self.noise.at(jacobian.value)
         self.last_residual = self.residual.value
         self.mean_square = self.noise.mean_square(jacobian.value)
-        self.low_order_chain = low_order or jacobian.chain.low_order()
-        self._low_order: Jacobian | None = None
 
     def _tolerance(self, error: float) -> float:
         """The transport solves' tolerance that gives a typical datum this relative error."""
         return float(max(min(error, _CURVATURE_ERROR) * self.noise.typical_level, _TIGHTEST))
 
-    def _value_tolerance(self) -> float:
-        return self._tolerance(_VALUE_ERROR * self.noise.precision)
+    def _value_tolerance(self, slack: float = 1.0) -> float:
+        return self._tolerance(_VALUE_ERROR * self.noise.precision * slack)
 
     def _steering(self) -> Jacobian:
         exact = self.jacobian
         if self.low_order_chain is None:
-            return exact
+            return exact.rough() or exact
         if self._low_order is None or self._low_order.point.x is not exact.point.x:
             tolerance = self._tolerance(_CURVATURE_ERROR)
             self._low_order = self.low_order_chain.at(*exact.point, tolerance, self._low_order)
@@ -113,18 +136,71 @@ class Fit(ABC):
 
 
 class NonlinearFit(Fit):
-    """The transport equation solved anew for every x, starting from the last solution."""
+    """The transport equation solved anew for every x, starting from the last solution.
+
+    Or, once it is anchored, solved at one point alone and extrapolated from there by diffusion.
+
+    Attributes:
+        tolerance: the relative gain that the optimiser is to resolve.
+    """
+
+    _first_slack = _ROUGH_SLACK
+
+    def __init__(self, jacobian: Jacobian, noise: Noise, tolerance: float) -> None:
+        self.tolerance = tolerance
+        super().__init__(jacobian, noise)
+
+    @property
+    def can_extrapolate(self) -> bool:
+        """Whether the light comes with a derivative that costs next to nothing."""
+        return self.solved.fluence.rough is not None
+
+    def is_solved_at(self, point: Point) -> bool:
+        """Whether the last light that was solved for is that of a point."""
+        return not anywhere(self.unknowns.comm, point.flat != self.solved.point.flat)
+
+    def predict(self, point: Point, *, roughly: bool = False) -> None:
+        """Solve for the light at a point, which ends any extrapolation."""
+        slack = _ROUGH_SLACK if roughly else np.sqrt(max(self.accepted, 1))
+        self.solved = self.solved.chain.at(*point, self._value_tolerance(slack), self.solved)
+        self._bend, self.doubt = None, 0.0
+        self._take(self.solved)
+
+    def anchor(self, *, bent: bool) -> None:
+        """From now on, extrapolate the light from the point of the last `predict`.
+
+        The misfit keeps its value there. If it is ``bent`` by a linear term, it also keeps its exact
+        gradient, so that a minimum at the anchor is a minimum of the true misfit.
+        """
+        self._take(self.solved)
+        self._bend = self.unknowns.point(0.0, 0.0)
+        if bent:
+            [load] = self.residual.transpose(self.residual.value)
+            exact, rough = self._gradient(), self._steering().transpose(load)
+            self._bend = Point(exact.x - rough.x, exact.factors - rough.factors)
 
     def evaluate(self, point: Point) -> tuple[float, Point]:
-        error = _VALUE_ERROR * self.noise.precision * np.sqrt(max(self.accepted, 1))
-        tolerance = self._tolerance(error)
-        self.jacobian = self.jacobian.chain.at(*point, tolerance, self.jacobian)
-        self.residual = self.noise.at(self.jacobian.value)
+        if (bend := self._bend) is None:
+            self.predict(point)
+            return self.residual.value.dot(self.residual.value) / 2, self._gradient()
+        self._take(self.solved.extrapolated(point))
+        of_light = self.light_response(self.jacobian.fluence.value - self.solved.fluence.value)
+        self.doubt = _DIFFUSION_ERROR**2 * of_light.dot(of_light) / 2
+        value = self.residual.value.dot(self.residual.value) / 2
+        value += sum(b.dot(x - a) for b, x, a in zip(bend, point, self.solved.point, strict=True))
+        gradient = self._gradient()
+        return value, Point(gradient.x + bend.x, gradient.factors + bend.factors)
+
+    def _start_from(self, jacobian: Jacobian, low_order: Chain | None = None) -> None:
+        super()._start_from(jacobian, low_order)
+        #: While the light is extrapolated, the gradient of the linear term.
+        self._bend: Point | None = None
+
+    def _gradient(self) -> Point:
+        """Its error costs the minimum about that error's square, and so may be a root of the gain."""
         [load] = self.residual.transpose(self.residual.value)
-        gradient = self.jacobian.transpose(load, 10 * tolerance, warm=True)
-        self.last_residual = self.residual.value
-        self.mean_square = self.noise.mean_square(self.jacobian.value)
-        return self.residual.value.dot(self.residual.value) / 2, gradient
+        tolerance = self._tolerance(_GRADIENT_ERROR * np.sqrt(self.tolerance))
+        return self.jacobian.transpose(load, tolerance, warm=True)
 
 
 class LinearFit(Fit):

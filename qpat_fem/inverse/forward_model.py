@@ -15,6 +15,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.base.spaces import Tangent, Vector
+from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.chain import Chain, Jacobian
@@ -77,7 +78,7 @@ class ForwardModel:
         self._basis = own = problem.basis
         self._medium, self._tolerance = start, experiment.options.tolerance
         self._unknowns = _Fields(own, problem.tissue, options.unknowns, problem.factors, **sites)
-        transport, tissue = experiment.discretise(start, may_fold=own.dim < own.body.dim)
+        transport, tissue = Discretisation(experiment, start, own.thickness).at(None)
         instrument = problem.measurement.instrument
         self._latest: tuple[Floats, Jacobian] | None = None
         self._chain = Chain.joining(self._unknowns, transport, tissue, instrument)

@@ -11,16 +11,18 @@ from qpat_fem.base import petsc
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, largest
+from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.estimate import Estimate
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.transport import Resolution
 from qpat_fem.instruments.images import Imager
-from qpat_fem.inverse import born, identifiability
+from qpat_fem.inverse import born, first_guess, identifiability
 from qpat_fem.inverse.adaptation import Adaptation
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.priors import PRIORS
 from qpat_fem.inverse.chain import Chain
+from qpat_fem.inverse.defect_correction import correct_defects
 from qpat_fem.inverse.fits import Fit, LinearFit, NonlinearFit
 from qpat_fem.inverse.information import information
 from qpat_fem.inverse.intervals import Intervals, intervals
@@ -32,18 +34,19 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.posterior import Posterior
 from qpat_fem.inverse.progress import Progress
 from qpat_fem.inverse.result import Iterate
-from qpat_fem.inverse.series import bright_objects
 from qpat_fem.inverse.variables import Variables
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.overlap import MANY_VOXELS
 from qpat_fem.model.tissue import Tissue
+from qpat_fem.transport.slices.solver import SINGLE
 
 # The first solve sets the data's weights and scale, before their noise is known.
 _FIRST_TOLERANCE = 1e-8
 # The low-order chain hands over once a step gains less than this share. It would else fit its own
 # error.
 _LOW_ORDER_GAIN = 0.3
+_DIVISION_GAIN = 0.5
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
 _RELAXATIONS, _STILL = 3, 0.01
@@ -56,7 +59,7 @@ class Inversion:
     """One reconstruction, in rounds between which the light's mesh or the misfit may change.
 
     ``tissue`` is the ``start`` on the sites of the basis. ``progress`` tells afterwards how the run
-    ended.
+    ended. ``follows`` is as for a Discretisation.
     """
 
     def __init__(
@@ -69,6 +72,8 @@ class Inversion:
         measurement: Measurement,
         options: Options,
         callback: Callable[[Iterate], Any],
+        *,
+        follows: bool = False,
     ) -> None:
         self._experiment, self._start, self._basis = experiment, start, basis
         self._measurement, self._options, self._callback = measurement, options, callback
@@ -76,6 +81,7 @@ class Inversion:
         self.variables = Variables(basis, tissue, factors, options)
         self._unknowns, self._factors = self.variables.unknowns, factors
         self.adaptation = Adaptation(experiment, basis)
+        self._discretisation = Discretisation(experiment, start, basis.thickness, follows=follows)
         self.fit = self._fit(self._chain(None))
         self.objective = self._regularised()
         self._relaxations = 0
@@ -94,6 +100,8 @@ class Inversion:
         elif isinstance(self.fit, NonlinearFit) and self._unknowns.names != ("gruneisen",):
             if self._measurement.additive:
                 self._take_bright_objects()
+            else:
+                self._divide()
             if not self._approach():
                 return self._iterate(self.z)
         elif isinstance(self.fit, NonlinearFit) and self._measurement.additive:
@@ -125,7 +133,11 @@ class Inversion:
     def estimate(self, last: Iterate) -> Estimate:
         """The error of the last light."""
         medium = self._lit_medium(last)
-        return self.adaptation.estimate(self.fit.jacobian, medium, keep=self._options.uncertainty)
+        return self.adaptation.estimate(self.fit.solved, medium, keep=self._options.uncertainty)
+
+    def hand_on(self) -> None:
+        """Leave the light to a further frame, once nothing else is to be asked of this run."""
+        self._discretisation.hand_on(self.fit.solved.chain.transport, self.fit.solved.fluence)
 
     def intervals(self, last: Iterate, estimate: Estimate) -> Intervals:
         """Around the last iterate."""
@@ -184,12 +196,30 @@ class Inversion:
         tissue = self.variables.asked.tissue.with_values(last.fields)
         return self._factors.applied(tissue, self._factors.logarithms(last.factors))
 
+    def _divide(self) -> None:
+        """Start absorbers from pressure over fluence, again and again while that fits far better."""
+        unknowns, fit, imager = self._unknowns, self.fit, self._measurement.instrument
+        kinds = {unknowns.tissue.terms[name].coefficient for name in unknowns.names}
+        if kinds != {"absorption"} or not isinstance(imager, Imager):
+            return
+        assert isinstance(fit, NonlinearFit)
+        self.progress.misfit.append(fit.mean_square)
+        bounds, before = self.variables.bounds(), np.inf
+        while fit.mean_square < _DIVISION_GAIN * before and fit.mean_square > 1:
+            z = unknowns.nearest(first_guess.divided(fit.jacobian, fit.noise, imager), 0.0)
+            z, before = z.clip(*bounds), fit.mean_square
+            fit.predict(unknowns.expand(z), roughly=True)
+            if fit.mean_square < before:
+                self.z, fit.accepted = z, fit.mean_square
+        resolution = self.adaptation.shaded(self._resolution, self._found(self._iterate(self.z)))
+        self._move_to(resolution, fit.noise.threshold)
+
     def _take_bright_objects(self) -> None:
         """Start the absorbers, or else the Grüneisen coefficient, where the data are bright."""
         unknowns = self._unknowns
         kinds = np.array([unknowns.tissue.terms[name].coefficient for name in unknowns.names])
         chosen = kinds == ("absorption" if "absorption" in kinds else "gruneisen")
-        x = np.outer(bright_objects(self.fit), chosen)
+        x = np.outer(first_guess.bright_objects(self.fit), chosen)
         self.z = unknowns.nearest(x, 0.0).clip(*self.variables.bounds())
 
     def _resume(self, earlier: Iterate) -> None:
@@ -202,15 +232,14 @@ class Inversion:
         self.z = self.variables.encode(earlier.on(self._basis.rows), named)
         self.progress.iteration, self.progress.misfit = earlier.iteration, list(earlier.misfit)
         mesh, ordinates = self._resolution
-        for marked in earlier.refinements:
-            mesh = mesh.refined(np.asarray(marked))
+        mesh = self._discretisation.refined(mesh, earlier.refinements)
         resolution = Resolution(mesh, max(earlier.ordinates or 0, ordinates))
         self._move_to(resolution, np.inf if earlier.threshold is None else earlier.threshold)
 
     def _next_round(self, last: Iterate) -> tuple[Resolution, float]:
         """The light's resolution, and Huber's threshold. Outliers are judged once that will do."""
         noise, found = self.fit.noise, self._found(last)
-        resolution = self.adaptation.next(self.fit.jacobian, lambda: self._lit_medium(last), found)
+        resolution = self.adaptation.next(self.fit.solved, lambda: self._lit_medium(last), found)
         robust = self._options.misfit == "robust" and last.threshold is None
         if resolution == self._resolution and robust:
             return resolution, noise.robust_threshold(self.fit.jacobian.value)
@@ -260,32 +289,36 @@ class Inversion:
         instrument = self._measurement.instrument
         alone = unknowns.names == ("gruneisen",) and not self._factors.deviations.any()
         if alone and fresh and isinstance(instrument, Imager):
-            z[:] = self._closed_form(instrument).clip(low, high)
+            z[:] = unknowns.nearest(first_guess.gruneisen(self.fit, instrument), 0.0).clip(low, high)
             if not options.per_region and not any(self.weights.values()):
                 progress.record(z, self.objective.evaluate(z)[0], stepped=False)
                 progress.converged = True
                 return
-        OPTIMISERS[options.optimiser](self.objective, z, (low, high), progress, petsc_options)
+
+        def optimise() -> None:
+            OPTIMISERS[options.optimiser](self.objective, z, (low, high), progress, petsc_options)
+
+        correct_defects(self.objective, z, progress, optimise)
 
     def _chain(self, resolution: Resolution | None) -> Chain:
-        """Half of the body will do only for unknowns that are the same all along z."""
-        planar = self._basis.dim < self._basis.body.dim
-        transport, tissue = self._experiment.discretise(self._start, resolution, may_fold=planar)
+        transport, tissue = self._discretisation.at(resolution)
         self._resolution, tissue = transport.resolution, self.variables.on_light(tissue)
         return Chain.joining(self._unknowns, transport, tissue, self._measurement.instrument)
 
     def _move_to(self, resolution: Resolution, threshold: float) -> None:
         self.fit.noise.threshold = threshold
         if resolution != self._resolution:
-            self.fit.use(
-                lambda: self._chain(resolution), self._kept_low_order(self.fit.low_order_chain)
-            )
+            kept = self._kept_low_order(self.fit.low_order_chain)
+            # The linear methods keep the start's light.
+            point = None if isinstance(self.fit, LinearFit) else self._unknowns.expand(self.z)
+            self.fit.use(lambda: self._chain(resolution), kept, point)
         self.objective.forget()
 
     def _fit(self, chain: Chain) -> Fit:
         options, unknowns, measurement = self._options, self._unknowns, self._measurement
         origin = unknowns.point(0.0, 0.0)
-        jacobian = chain.at(*origin, _FIRST_TOLERANCE)
+        tolerance = SINGLE if chain.transport.mesh.flat else _FIRST_TOLERANCE
+        jacobian = chain.at(*origin, tolerance)
         lights = identifiability.independent_lights(jacobian.fluence.value)
         for chosen in (self.variables.asked, unknowns):
             identifiability.check_data(self._experiment, chosen.tissue, chosen.names, lights)
@@ -293,14 +326,14 @@ class Inversion:
         self.brightness = measurement.brightness(jacobian.value.values)
         if options.fit_scale:
             self._factors.unit = self.brightness
-            jacobian = chain.at(*origin, _FIRST_TOLERANCE, jacobian)
+            jacobian = chain.at(*origin, tolerance, jacobian)
         noise = Noise(
             measurement, jacobian.value, str(options.misfit), options.noise, options.noise_floor
         )
         if noise.count == 0:
             raise InputError("the starting medium gives no pressure where there are data.")
         if options.method == "nonlinear":
-            return NonlinearFit(jacobian, noise)
+            return NonlinearFit(jacobian, noise, options.tolerance)
         return LinearFit(jacobian, noise, logarithmic=options.method == "rytov")
 
     def _regularised(self) -> Objective:
@@ -320,15 +353,6 @@ class Inversion:
         }
         prior = kind(self._basis, np.array(list(self.weights.values())), known)
         return Objective(self.fit, prior, known)
-
-    def _closed_form(self, imager: Imager) -> Floats:
-        """The pressure is linear in Υ, so each site's least-squares value is a ratio of sums."""
-        jacobian, predicted = self.fit.jacobian, self.fit.jacobian.value.values
-        weights = self.fit.noise.weights(jacobian.value) ** 2 * predicted
-        above, below = (imager.on_sites(weights * x) for x in (self._measurement.values, predicted))
-        ratio = np.divide(above, below, out=np.ones(len(above)), where=below > 0)
-        x = jacobian.point.x.values + np.log(ratio.clip(min=1e-300))[:, None]
-        return self._unknowns.nearest(x, 0.0)
 
     def _iterate(self, z: Floats) -> Iterate:
         fields, factors = self.variables.decode(z)

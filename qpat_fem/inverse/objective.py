@@ -122,10 +122,11 @@ class Objective:
     def newton_options(self) -> dict[str, Any]:
         """How to solve for a Newton step: roughly, since the next step mends what is left.
 
-        With several fields, or with factors, the first iterations remove most of the residual, but
+        With fields of several kinds, or with factors, the first iterations remove most of the residual, but
         only in the well-determined directions, so a few more are always taken.
         """
-        several = self.unknowns.width > 1 or self.unknowns.factors.deviations.any()
+        terms = [self.unknowns.tissue.terms[name] for name in self.unknowns.names]
+        several = len({x.coefficient for x in terms}) > 1 or self.unknowns.factors.deviations.any()
         several = several and total(self.comm, self.unknowns.size) > 50
         solve = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.1, "ksp_max_it": 100}
         return (

@@ -30,6 +30,7 @@ class Progress:
         #: Why the run ended without converging.
         self.failure: str | None = None
         self._values: list[float] = []
+        self._expected = float("inf")
         #: Why no further step may be taken, converged or not.
         self._halt: str | None = None
 
@@ -39,11 +40,11 @@ class Progress:
 
     @property
     def gain(self) -> float:
-        """By how much the last step lowered the objective; before any step, all of it."""
+        """By how much the last step lowered the objective; before any step, what is expected."""
         values = self._values
         if len(values) > 1:
             return max(values[-2] - values[-1], 0)
-        return values[-1] if values else 0.0
+        return min(values[-1], self._expected) if values else 0.0
 
     def record(self, z: Floats, value: float, *, stepped: bool) -> None:
         """Take note of a step, or of the point from which an optimiser starts."""
@@ -56,7 +57,7 @@ class Progress:
             return
         self.iteration += 1
         recent = self._values[-self.patience - 1 :]
-        self.converged = len(recent) > self.patience and self._negligible(recent[0] - value)
+        self.converged = len(recent) > self.patience and self._is_lost(recent[0] - value)
         if self._report(z):
             self._halt = "it was asked to stop"
         elif self.iteration >= self._limit[1]:
@@ -74,16 +75,22 @@ class Progress:
         """Whether the run has converged, and another round would be allowed."""
         return self.converged and self._halt is None
 
-    def next_round(self) -> bool:
-        """Go on with a changed objective, unless the run is halted."""
+    def next_round(self, expected: float = float("inf")) -> bool:
+        """Go on with a changed objective, unless the run is halted. It may gain all, or so much."""
+        self._expected = expected
         self.converged, self.failure, self._values = False, self._halt, []
         return self.running
 
     def stall(self, promised: float) -> None:
         """No step lowers the objective. That is convergence if little was left to gain."""
         if self.running:
-            self.converged = self._negligible(min(promised / 10, self.gain))
+            self.converged = self._is_lost(min(promised / 10, self.gain))
             self.failure = None if self.converged else "no step lowers the objective any more"
 
-    def _negligible(self, gain: float) -> bool:
+    def _is_lost(self, gain: float) -> bool:
+        """Whether a gain is too small to go on for, or than the error of an extrapolated light."""
+        return self.is_negligible(gain) or gain <= self._fit.doubt
+
+    def is_negligible(self, gain: float) -> bool:
+        """By the tolerance."""
         return gain <= self.tolerance * max(self._values[-1], self._fit.noise.count / 2)

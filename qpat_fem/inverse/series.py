@@ -1,4 +1,4 @@
-"""Time series and a user's own data as a Measurement, and a first guess from them."""
+"""Time series and a user's own data as a Measurement."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,17 +12,12 @@ from qpat_fem.forward.factors import Factors
 from qpat_fem.instruments.hearing import heard_pixels
 from qpat_fem.instruments.scanner import Scanner
 from qpat_fem.inverse.bases.basis import Basis
-from qpat_fem.inverse.fits import Fit
 from qpat_fem.inverse.measurement import Measurement
 from qpat_fem.inverse.noise import MODEL_ERROR
 from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.image import Image
 
-# Conjugate gradient steps for the first guess, which needs the bright objects and no more.
-_STEPS = 10
-# It takes those whose pressure stands out from the start's by this many times the noise.
-_STANDING_OUT = 3
 # No array hears edges of all directions alike. The prior's weight falls by this, as for a slight
 # blur; it was chosen on the rod.
 _SHARPNESS = 0.85
@@ -88,34 +83,3 @@ class Series(Measurement):
         both, model, data = total(self.comm, sums) + 1e-300
         # Where the start resembles the data too little for a regression, their sizes are compared.
         return float(both / model if both > 0.1 * np.sqrt(model * data) else np.sqrt(data / model))
-
-
-def bright_objects(fit: Fit) -> Floats:
-    """For each site, the logarithm of the factor by which the data raise the start's pressure.
-
-    The data are linear in the pressure and not in its logarithm, so a Newton step in x would
-    overshoot a vessel by far, and the line search would then hold back all else.
-    """
-    jacobian, comm = fit.jacobian, fit.unknowns.comm
-    pressure, still = jacobian.pressure.value, fit.unknowns.point(0.0, 0.0).factors
-    weights = fit.noise.weights(jacobian.value)
-    known = jacobian.chain.instrument.information(pressure.values, jacobian.value.values, weights)
-
-    def pull(residual: Any) -> Floats:
-        [load] = fit.residual.transpose(residual)
-        return (jacobian.data.transpose(load)[0].values * pressure.values).sum(axis=(0, 1, 3))
-
-    def normal(ratios: Floats) -> Floats:
-        change = pressure.space.vector(pressure.values * ratios[:, None])
-        return pull(fit.residual.derivative(jacobian.data.derivative(change, still))) + ratios
-
-    ratios, rest = np.zeros(len(known)), -pull(fit.residual.value)
-    direction, before = np.zeros(len(known)), np.inf
-    for _ in range(_STEPS):
-        if not (size := total(comm, rest @ (rest / (known + 1)))) > 0:
-            break
-        direction = rest / (known + 1) + size / before * direction
-        image = normal(direction)
-        length, before = size / total(comm, direction @ image), size
-        ratios, rest = ratios + length * direction, rest - length * image
-    return np.log1p((ratios - _STANDING_OUT / np.sqrt(known + 1)).clip(min=0))

@@ -213,6 +213,10 @@ class SparsePart:
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_7": ordering,
         }
+        # Where a Hessian product costs less than a factorisation's worth of them, and the data
+        # dominate the diagonal, incomplete factors take hardly more products.
+        if roughly and self._is_local and self._fit.solved.fluence.rough is not None:
+            direct = {"pc_type": "icc", "pc_factor_levels": 2}
         if self.comm.size == 1:
             return direct
         return {"pc_type": "redundant"} | {

@@ -24,6 +24,16 @@ from qpat_fem.transport.ordinates import Ordinates
 _NEGLIGIBLE_MOMENT = 1e-3
 
 
+def delta_m(phase: Phase, most: int, comm: Comm, least: int = 0) -> Floats:
+    """The k_l of each cell, up to the degree that the phase function needs within these limits."""
+    moments = phase.moments(most + 2)
+    sizes = np.array([largest(comm, np.abs(row)) for row in moments])
+    degree = min(int(np.flatnonzero(sizes > _NEGLIGIBLE_MOMENT)[-1]), most)
+    degree = max(degree, int(sizes[1] > 0), least)
+    last, beyond = moments[degree : degree + 2]
+    return moments[: degree + 1] - np.where(last > 0, beyond.clip(min=0), 0)
+
+
 class Scattering:
     """The phase function on a set of ordinates.
 
@@ -35,13 +45,8 @@ class Scattering:
     """
 
     def __init__(self, ordinates: Ordinates, phase: Phase, comm: Comm) -> None:
-        moments = phase.moments(ordinates.degree + 2)
-        sizes = np.array([largest(comm, np.abs(row)) for row in moments])
-        self.degree = min(int(np.flatnonzero(sizes > _NEGLIGIBLE_MOMENT)[-1]), ordinates.degree)
-        if sizes[1] > 0:
-            self.degree = max(self.degree, 1)
-        last, beyond = moments[self.degree : self.degree + 2]
-        self.kernel = moments[: self.degree + 1] - np.where(last > 0, beyond.clip(min=0), 0)
+        self.kernel = delta_m(phase, ordinates.degree, comm)
+        self.degree = len(self.kernel) - 1
         self._tabulate(ordinates)
 
     def __len__(self) -> int:

@@ -82,13 +82,13 @@ def load_study(
     simulated: Path | None = None,
     groups: int | None = None,
     needs_data: bool = True,
-    domain: Domain | None = None,
+    earlier: Study | None = None,
 ) -> Study:
     """Read the files that a case names, and warn of implausible values.
 
     ``simulated`` is a result folder to take the data from. Without ``needs_data``, the data are
-    read if the case has any, whatever the job. Of several frames, the first is taken. A ``domain``
-    is the case's own, from an earlier frame.
+    read if the case has any, whatever the job. Of several frames, the first is taken. An ``earlier``
+    frame lends its mesh, and its whole Experiment if the pulses' energies are the same.
     """
     folder = Folder(path.parent)
     with about(path):
@@ -101,9 +101,8 @@ def load_study(
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            if domain is None:
-                domain = _domain(case.mesh, case, folder, budget)
-            elif case.mesh.file is not None:
+            domain = earlier.experiment.domain if earlier else _domain(case.mesh, case, folder, budget)
+            if earlier and case.mesh.file is not None:
                 _mesh_file(case.mesh, folder)  # It still counts among the inputs.
         wavelengths = case.wavelengths
         data: list[list[Any]] = []
@@ -150,6 +149,8 @@ def load_study(
                 mirrors=case.mesh.mirrors,
                 **case.solver.model_dump(exclude_none=True),
             )
+        if earlier and _energies(earlier.experiment) == _energies(experiment):
+            experiment = earlier.experiment
         options = {}
         if inverse and case.reconstruct is not None:
             options = _options(case.reconstruct, domain, medium, folder)
@@ -199,6 +200,11 @@ def load_study(
 def on_pixels(options: Mapping[str, Any]) -> bool:
     """Whether a Study's unknowns are pixels."""
     return options.get("basis") == "pixels" and not options.get("per_region")
+
+
+def _energies(experiment: Experiment) -> list[Any]:
+    """All of the light that can differ from frame to frame."""
+    return [np.asarray(x.energy).tolist() for image in experiment.sources for x in image]
 
 
 def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) -> Domain:

@@ -26,6 +26,7 @@ class Basis(ABC):
         rows: how the ranks share the sites. Arrays over sites hold this rank's.
         dim: of the sites. If it is below the body's, they reach all along z, and their pressure is
             the mean over a slab.
+        thickness: of that slab, if there is one.
         nodes: the values of the pressure on a site.
         volumes, centres: of the sites.
         labels: each site's region.
@@ -35,6 +36,7 @@ class Basis(ABC):
     body: Domain
     rows: Rows
     dim: int
+    thickness: float | None
     nodes: int
     volumes: Floats
     centres: Floats

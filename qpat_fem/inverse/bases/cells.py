@@ -22,7 +22,7 @@ class CellBasis(Basis):
     def __init__(self, body: Domain, thickness: float | None) -> None:
         self.body, self._section = body, None if thickness is None else body.section
         self._mesh = body if self._section is None else self._section.plane
-        self._thickness = None if self._section is None else thickness
+        self.thickness = None if self._section is None else thickness
         cells = self._mesh.cells
         self.rows, self.dim, self.nodes = cells.rows, cells.dim, cells.nodes
         self.volumes, self.centres = cells.volumes, cells.centres
@@ -50,7 +50,7 @@ class CellBasis(Basis):
         return mesh.inheriting(self._mesh)
 
     def sampling(self, mesh: LightMesh) -> LinearMap:
-        return mesh.projection(self._mesh, self._thickness)
+        return mesh.projection(self._mesh, self.thickness)
 
     def gauge(self, mesh: LightMesh) -> Gauge:
         widths = self.averaging(mesh).apply(self._mesh.cells.widths)

@@ -64,6 +64,7 @@ class PixelBasis(Basis):
         first, stop = covering_window(body, like.grid)
         self.like = like.window(np.minimum(first, 0), np.maximum(stop, like.values.shape))
         self._grid, self._slab = self.like.grid, slab_grid(body, self.like)
+        self.thickness = self.like.slab if self.dim < body.dim else None
         self._mesh = body.section.plane if body.section and self.dim == 2 else body
         parts = self._columns(self._mesh)
         inside = np.zeros(self.like.values.size, bool)
@@ -153,7 +154,7 @@ class PixelBasis(Basis):
     def sampling(self, mesh: LightMesh) -> LinearMap:
         if mesh not in self._samplings:
             parts, cells = (
-                self._known(overlap(mesh.domain, self._slab, exact=False)),
+                self._known(overlap(mesh.domain, self._grid if mesh.flat else self._slab, exact=False)),
                 mesh.domain.cells,
             )
             firsts = (cells.rows.own_positions() * cells.nodes).astype(np.int32)[parts.cells, None]

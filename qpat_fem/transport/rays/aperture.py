@@ -17,6 +17,9 @@ from qpat_fem.transport.rays.launch import rays_needed
 _PILOT = 4096
 # Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.4%.
 _PER_FACE = 100
+# The same two numbers for a slab's light, to which the rays of several layers add. It is then noisy
+# by 1.5% in the outermost pixels, and by 0.3% a millimetre below.
+_FOR_A_SLAB = 30, 1024
 # Where little scattering evens out the rays' pattern, they are this much denser.
 _DENSER_IF_CLEAR = 16
 # Bounds the memory, at about 1 kB a ray.
@@ -63,20 +66,23 @@ class Approach:
         mirrors: Bools,
         beam: BeamSource,
         indices: Floats,
+        *,
+        slab: bool = False,
     ) -> None:
         self._domain, self._surface, self._mirrors = domain, surface, mirrors
         self._beam, self._indices = beam, indices
+        self._per_face, self._pilot = (_PER_FACE, _PILOT) if not slab else _FOR_A_SLAB
         self._latest: tuple[Bundles, Arrival] | None = None
 
     def emission(self, clear: bool) -> Emission:
         """The beam as one bundle, with rays enough for the faces that it lights."""
         variables = len(varying(self._beam, self._domain.dim))
-        faces = self.arrival(Bundles.of(np.array([_PILOT]), np.ones(1), variables)).faces
-        shares = np.bincount(faces, minlength=len(self._surface.areas)) / _PILOT
-        per_face = _PER_FACE * (_DENSER_IF_CLEAR if clear else 1)
+        faces = self.arrival(Bundles.of(np.array([self._pilot]), np.ones(1), variables)).faces
+        shares = np.bincount(faces, minlength=len(self._surface.areas)) / self._pilot
+        per_face = self._per_face * (_DENSER_IF_CLEAR if clear else 1)
         # (Σ shares)² / Σ shares² is the number of faces that are lit in effect.
         wanted = per_face * shares.sum() / (shares @ shares + 1e-300)
-        count = int(np.clip(wanted, _PILOT, _MOST_RAYS))
+        count = int(np.clip(wanted, self._pilot, _MOST_RAYS))
         section = shares @ self._surface.areas / (shares.sum() + 1e-300) * wanted / count
         if clear and (self._beam.divergence or self._beam.numerical_aperture):
             # Far from a small lit patch, the light has fanned out like that of a point.

@@ -1,0 +1,81 @@
+"""Where a nonlinear fit starts: what the data say if the light is taken to stand still.
+
+The pressure is linear in the absorbers and in Υ, but the fit works on their logarithms. So Newton's
+method needs many damped steps for what a division gives at once.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.base.parallel import total
+from qpat_fem.instruments.images import Imager
+from qpat_fem.inverse.chain import Jacobian
+from qpat_fem.inverse.fits import Fit
+from qpat_fem.inverse.noise import Noise
+
+# One division lowers an absorber to this share at most. Noise can ask for less than nothing.
+_LEAST_SHARE = 0.2
+# Conjugate gradient steps for the first guess, which needs the bright objects and no more.
+_STEPS = 10
+# It takes those whose pressure stands out from the start's by this many times the noise.
+_STANDING_OUT = 3
+
+
+def divided(jacobian: Jacobian, noise: Noise, imager: Imager) -> Floats:
+    """The x at which the absorbers explain the images under a Jacobian's light.
+
+    That is pressure over fluence, unmixed. At each site it is the least-squares solution for the
+    relative changes of the absorbers, which are held back where the data are too noisy to tell.
+    """
+    predicted, data, x = jacobian.value.values, noise.data.values, jacobian.point.x.values
+    shares = jacobian.chain.pressure.shares(jacobian.fields.value, jacobian.point.factors)
+    weights = noise.weights(noise.data.space.vector(np.maximum(data, predicted))) ** 2 * predicted
+    known, wanted = (imager.by_wavelength(weights * y).clip(min=0) for y in (predicted, data))
+    brighter = np.maximum(wanted.sum(axis=0) / (known.sum(axis=0) + 1), 1)[:, None]
+    normal = np.einsum("wc,wck,wcl->ckl", known, shares, shares)
+    normal += np.eye(x.shape[1]) / brighter[:, :, None] ** 2
+    rhs = np.einsum("wc,wck->ck", wanted - known, shares) + (np.exp(-x) - 1).clip(max=1) / brighter**2
+    changes = np.linalg.solve(normal, rhs[:, :, None])[:, :, 0]
+    return x + np.log((1 + changes).clip(min=_LEAST_SHARE))
+
+
+def gruneisen(fit: Fit, imager: Imager) -> Floats:
+    """The x of Υ alone, whose least-squares value at each site is a ratio of sums."""
+    jacobian, predicted = fit.jacobian, fit.jacobian.value.values
+    weights = fit.noise.weights(jacobian.value) ** 2 * predicted
+    above, below = (imager.on_sites(weights * x) for x in (fit.noise.data.values, predicted))
+    ratio = np.divide(above, below, out=np.ones(len(above)), where=below > 0)
+    return jacobian.point.x.values + np.log(ratio.clip(min=1e-300))[:, None]
+
+
+def bright_objects(fit: Fit) -> Floats:
+    """For each site, the logarithm of the factor by which the data raise the start's pressure.
+
+    The data are linear in the pressure and not in its logarithm, so a Newton step in x would
+    overshoot a vessel by far, and the line search would then hold back all else.
+    """
+    jacobian, comm = fit.jacobian, fit.unknowns.comm
+    pressure, still = jacobian.pressure.value, fit.unknowns.point(0.0, 0.0).factors
+    weights = fit.noise.weights(jacobian.value)
+    known = jacobian.chain.instrument.information(pressure.values, jacobian.value.values, weights)
+
+    def pull(residual: Any) -> Floats:
+        [load] = fit.residual.transpose(residual)
+        return (jacobian.data.transpose(load)[0].values * pressure.values).sum(axis=(0, 1, 3))
+
+    def normal(ratios: Floats) -> Floats:
+        change = pressure.space.vector(pressure.values * ratios[:, None])
+        return pull(fit.residual.derivative(jacobian.data.derivative(change, still))) + ratios
+
+    ratios, rest = np.zeros(len(known)), -pull(fit.residual.value)
+    direction, before = np.zeros(len(known)), np.inf
+    for _ in range(_STEPS):
+        if not (size := total(comm, rest @ (rest / (known + 1)))) > 0:
+            break
+        direction = rest / (known + 1) + size / before * direction
+        image = normal(direction)
+        length, before = size / total(comm, direction @ image), size
+        ratios, rest = ratios + length * direction, rest - length * image
+    return np.log1p((ratios - _STANDING_OUT / np.sqrt(known + 1)).clip(min=0))
