@@ -1,17 +1,23 @@
 """The case files, result folders and checkpoints that release 4108c1a wrote still open whole."""
 
-import json
 import re
 import shutil
 from pathlib import Path
 
-import meshio
 import nibabel
 import numpy as np
 import pytest
 import scipy.io
 from files.command import error, images, qpat, solved, summary
 from numpy.testing import assert_allclose
+from released.folders import (
+    assert_drawn,
+    assert_opens_whole,
+    assert_resumed,
+    assert_same_layout,
+    fields_of,
+    saved_state,
+)
 
 import qpat_fem as qp
 
@@ -41,40 +47,20 @@ def data_flag(copy, name):
     return ["--data", copy / "finished" / "light_2d"] if name == "simulated" else []
 
 
-def fields_of(folder):
-    return {
-        key: values
-        for key, values in images(folder).items()
-        if key not in {*GEOMETRY, "format", "length_unit"}
-    }
-
-
 def assert_as_released(folder, name):
     released, tolerance = FINISHED / name, 1e-3 if name in SIMULATIONS else 1e-2
-    assert {x.name for x in released.iterdir()} <= {x.name for x in folder.iterdir()}
-
-    found, expected = images(folder), images(released)
-    assert found["length_unit"] == expected["length_unit"]
-    for key in GEOMETRY & expected.keys():
-        assert_allclose(found[key], expected[key], atol=1e-9, err_msg=key)
+    facts = {"kind", "converged", "length_unit", "sources", "wavelengths", "cells", "regions"}
+    assert_same_layout(folder, released, facts)
     for key, values in fields_of(released).items():
-        assert found[key].shape == values.shape, key
-        assert error(found[key], values) < tolerance, key
+        assert error(images(folder)[key], values) < tolerance, key
 
     found, expected = summary(folder), summary(released)
-    assert expected.keys() <= found.keys()
-    for key in ("kind", "converged", "length_unit", "sources", "wavelengths", "cells", "regions"):
-        assert found[key] == expected[key], key
     if name in SIMULATIONS:
         for image, energy in zip(found["energy"], expected["energy"], strict=True):
             assert {key: image[key] for key in energy} == pytest.approx(energy, rel=tolerance)
     else:
         assert found["scale"] == pytest.approx(expected["scale"], rel=tolerance)
         assert found["weight"] == pytest.approx(expected["weight"])
-        assert expected["units"].items() <= found["units"].items()
-
-    found, expected = (meshio.read(x / "fields.vtu").cell_data for x in (folder, released))
-    assert expected.keys() <= found.keys()
 
 
 # Case files
@@ -154,46 +140,7 @@ def test_the_other_flags_are_known(line):
     + [f"unfinished/{name}" for name in RESUMABLE],
 )
 def test_a_stored_folder_opens_whole(folder):
-    folder = STORED / folder
-    result, written = qp.read_result(folder), summary(folder)
-    assert {key: result.summary[key] for key in written} == written
-    domain = result.domain
-    assert (domain.cell_count, domain.length_unit) == (written["cells"], written["length_unit"])
-    assert domain.regions() == written["regions"]
-
-    def pixels(item, like):
-        if isinstance(item, list | tuple):
-            return [pixels(part, like) for part in item]
-        return qp.to_image(domain, item, like).values
-
-    arrays, simulation = images(folder), written["kind"] == "simulation"
-    read = {"fluence": result.fluence, "pressure": result.pressure} if simulation else result.fields
-    assert read.keys() == fields_of(folder).keys()
-    for key, item in read.items():
-        like = qp.Image(
-            np.zeros(arrays[key].shape[-domain.dim :]),
-            arrays["spacing"],
-            arrays["origin"],
-            orientation=arrays["orientation"],
-        )
-        assert_allclose(pixels(item, like), arrays[key], rtol=1e-6, err_msg=key)
-
-    # Cell by cell, the pressure is that in the file.
-    mesh = meshio.read(folder / "fields.vtu")
-    centres = mesh.points[mesh.cells[0].data].mean(axis=1)[:, : domain.dim]
-
-    expected = {
-        f"{'pressure' if simulation else 'data'}_source{i}_wavelength{j}": function
-        for i, row in enumerate(result.pressure, start=1)
-        for j, function in enumerate(row, start=1)
-    }
-    assert len(expected) == written["sources"] * len(written["wavelengths"] or [None])
-    for key, function in expected.items():
-        space = function.function_space
-        cells = space.dofmap.list
-        places = space.tabulate_dof_coordinates()[cells].mean(axis=1)[:, None, : domain.dim]
-        values = mesh.cell_data[key][0][np.linalg.norm(places - centres, axis=2).argmin(axis=1)]
-        assert_allclose(function.x.array[cells].mean(axis=1), values, rtol=1e-6, err_msg=key)
+    assert_opens_whole(STORED / folder)
 
 
 def test_a_stored_folder_keeps_its_regions_in_place():
@@ -237,8 +184,7 @@ def test_a_stored_image_serves_as_a_coefficient(image, tmp_path):
 )
 def test_a_stored_folder_is_drawn(name, figures, copy):
     qpat("plot", copy / name)
-    for figure in figures:
-        assert (copy / name / f"{figure}.png").read_bytes().startswith(b"\x89PNG")
+    assert_drawn(copy / name, figures)
 
 
 # Checkpoints
@@ -247,16 +193,10 @@ def test_a_stored_folder_is_drawn(name, figures, copy):
 @pytest.mark.parametrize("name", RESUMABLE)
 def test_a_stored_checkpoint_resumes(name, copy):
     folder = copy / "unfinished" / name
-    with np.load(folder / "checkpoint.npz") as file:
-        state = json.loads(str(file["state"]))
+    state = saved_state(folder / "checkpoint.npz")
     run(copy, name, folder, "--resume")
-
-    resumed, history = summary(folder), state["misfit"]
-    assert resumed["resumed_after"] == state["iteration"]
-    assert resumed["misfit"][: len(history)] == history
     # These runs stopped at a misfit below 1. With the values shuffled, one step ends above 10.
-    assert resumed["misfit"][len(history)] < history[-1] + 0.5
-    assert not (folder / "checkpoint.npz").exists()
+    assert_resumed(folder, state, 0.5)
     assert_as_released(folder, name)
 
 
