@@ -25,8 +25,8 @@ PIXELS = [4, 3]
 START = qp.Medium(absorption=0.05, scattering=1.0)
 
 
-def as_released(name, values, tolerance):
-    expected = np.array(json.loads((STORED / "program.json").read_text())[name])
+def as_released(name, values, tolerance, stored=STORED):
+    expected = np.array(json.loads((stored / "program.json").read_text())[name])
     assert np.shape(values) == expected.shape, name
     assert np.linalg.norm(values - expected) <= tolerance * np.linalg.norm(expected), name
 
