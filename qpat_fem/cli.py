@@ -1,5 +1,7 @@
 """The ``qpat`` command. A subcommand loads the solvers only once its arguments are read."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -151,9 +153,18 @@ def plot(
 
 
 def _run(command: str, *arguments: Any, **options: Any) -> None:
+    # The libraries are a million objects that live until the end. Searching them for garbage while
+    # they load, during the run and once more at the exit would take a second.
+    first, collecting = "qpat_fem.commands.running" not in sys.modules, gc.isenabled()
+    gc.disable()
     from qpat_fem.commands.running import run
 
     module = importlib.import_module(f"qpat_fem.commands.{command}")
+    if first:
+        gc.freeze()
+        atexit.register(gc.freeze)
+    if collecting:
+        gc.enable()
     raise typer.Exit(run(getattr(module, command), *arguments, **options))
 
 

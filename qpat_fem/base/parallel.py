@@ -63,6 +63,11 @@ def anywhere(comm: Comm, local: Any) -> bool:
     return bool(total(comm, int(np.any(local))))
 
 
+def joined(comm: Comm, own: Any, axis: int = 0) -> Any:
+    """All ranks' arrays, one after the other along an axis. A single rank gets its own back."""
+    return own if comm.size == 1 else np.concatenate(comm.allgather(own), axis)
+
+
 def offset(comm: Comm, count: int) -> int:
     """Where this rank's ``count`` items start when all ranks' items stand in rank order."""
     return int(comm.exscan(count) or 0)
@@ -81,7 +86,7 @@ def collectively(comm: Comm) -> Iterator[None]:
         if comm.size == 1:
             raise
         failure = type(error), str(error)
-    for kind, message in filter(None, comm.allgather(failure)):
+    for kind, message in filter(None, comm.allgather(failure) if comm.size > 1 else ()):
         raise kind(message)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.parallel import Comm, offset, total
+from qpat_fem.base.parallel import Comm, joined, offset, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Rows:
 
     def whole(self, own: NDArray[Any]) -> NDArray[Any]:
         """All ranks' rows in the order of their ids, on every rank. ``[ids]`` is the way back."""
-        return np.concatenate(self.comm.allgather(own))[self._positions]
+        return joined(self.comm, own)[self._positions]
 
     def gather(self, own: NDArray[Any]) -> NDArray[Any] | None:
         """Like `whole`, but on the first rank alone."""

@@ -86,7 +86,13 @@ def _into_folder(
         )
     with claim(output, comm, overwrite=overwrite or (resume and saved), cure="--overwrite"):
         study = load_study(
-            path, case, comm, inverse=True, simulated=data, groups=groups, earlier=earlier and earlier.study
+            path,
+            case,
+            comm,
+            inverse=True,
+            simulated=data,
+            groups=groups,
+            earlier=earlier and earlier.study,
         )
         if resume and not saved:
             console.say(

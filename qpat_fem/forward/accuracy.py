@@ -54,7 +54,7 @@ class Refiner:
 
     def finer(self, transport: Transport, estimate: Estimate) -> Resolution | None:
         """The next resolution; None if this one will do, or if no finer one is to be had."""
-        accuracy, (mesh, count) = self._options.accuracy, transport.resolution
+        accuracy, (mesh, count, _) = self._options.accuracy, transport.resolution
         if accuracy is None or estimate.mendable <= SAFETY * accuracy or self.failure:
             return None
         dim, cells, goal = mesh.domain.dim, mesh.domain.cell_count, SAFETY * accuracy

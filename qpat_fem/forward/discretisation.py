@@ -18,11 +18,18 @@ class Discretisation:
     """For a starting medium. ``thickness`` is that of the data's slab, if the unknowns are 2D.
 
     With ``follows``, the fit is a further frame. It then takes over the slab's equations and their
-    light from the experiment's last fit, if that had the same start.
+    light from the experiment's last fit, if that had the same start. ``doubt`` is the share by
+    which the scattering may change without a new Resolution.
     """
 
     def __init__(
-        self, experiment: Experiment, start: Medium, thickness: float | None, *, follows: bool = False
+        self,
+        experiment: Experiment,
+        start: Medium,
+        thickness: float | None,
+        *,
+        follows: bool = False,
+        doubt: float = 0.0,
     ) -> None:
         self._experiment, self._start, self._planar = experiment, start, thickness is not None
         earlier, experiment.slab_links = experiment.slab_links, []
@@ -32,9 +39,9 @@ class Discretisation:
             return
         if follows and earlier and suits(earlier[0].slab, experiment, start, thickness):
             self._links = earlier
-        elif (slab := slab_of(experiment, start, thickness)) is not None:
+        elif (slab := slab_of(experiment, start, thickness, doubt)) is not None:
             count = len(ordinates(3, experiment.options.ordinates))
-            resolution = Resolution(LightMesh.of_section(experiment.domain), count)
+            resolution = Resolution(LightMesh.of_section(experiment.domain), count, slab.beyond)
             tissue = resolution.mesh.sample(start, experiment.wavelengths)
             self._links = [SlabTransport(resolution, tissue, slab, experiment.mirrors)]
 
@@ -51,17 +58,18 @@ class Discretisation:
             links.append(SlabTransport(resolution, tissue, links[0].slab, experiment.mirrors))
         return next(x for x in links if x.resolution == resolution), tissue
 
-    def refined(self, mesh: LightMesh, refinements: list[list[int]]) -> LightMesh:
-        """The user's mesh after the refinements of an earlier fit."""
-        for link in self._links:
+    def refined(self, first: Resolution, refinements: list[list[int]]) -> Resolution:
+        """The first resolution after the refinements of an earlier fit."""
+        for link in reversed(self._links):
             if [x.tolist() for x in link.mesh.refinements] == refinements:
-                return link.mesh
+                return link.resolution
+        mesh = first.mesh
         for marked in refinements:
             mesh = mesh.refined(np.asarray(marked))
-        return mesh
+        return first._replace(mesh=mesh)
 
     def hand_on(self, link: LightLink, light: Fluence | SlabFluence) -> None:
-        """Leave a slab's equations and their last light with the experiment, for a further frame."""
+        """Leave a slab's equations and last light with the experiment, for a further frame."""
         if isinstance(link, SlabTransport) and isinstance(light, SlabFluence):
             link.handed_on = light.solutions
         self._experiment.slab_links = self._links

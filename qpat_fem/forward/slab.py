@@ -1,7 +1,9 @@
 """Whether a slab's light can be solved on the body's section, and what it then starts from."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.illumination import Illumination
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import PETSC_PREFIXES
-from qpat_fem.forward.slab_transport import Slab
+from qpat_fem.forward.slab_transport import Slab, SlabTransport
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import complete_values, is_planar
 from qpat_fem.model.medium import Medium
@@ -21,23 +23,27 @@ from qpat_fem.model.sources import VolumeSource
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import fresnel
 from qpat_fem.transport.rays.bundles import Rays
+from qpat_fem.transport.resolution import decay_rates
 from qpat_fem.transport.slices.wavenumbers import smooth_length, wavenumbers
 
 # Milne's problem: diffuse light seems to vanish this many transport mean free paths beyond a
 # surface that does not reflect.
 _MILNE = 0.71
-# That distance is uncertain by this share, since the tissue varies and is still to be found, and
-# since light that enters near an end is not diffuse yet.
-_DOUBT_OF_ENDS = 0.3
-# The share of the slab's light that may depend on that doubt: half the usual error of the mesh.
-_MOST_FROM_ENDS = 0.005
+# Against the tetrahedra, on rods from 4 to 12 transport mean free paths long, the light was as if
+# that distance were off by about this share. Near an end, light is not diffuse yet.
+_DOUBT_OF_ENDS = 0.03
+# The share of the slab's light that may depend on such doubts: a third of the mesh's usual error.
+_MOST_FROM_ENDS = 0.006
 # All tissue must scatter so much that the body is this many transport mean free paths long. In a
 # clear channel, light would stream to the ends and not diffuse there.
 _LEAST_DEPTH = 4
 
 
-def slab_of(experiment: Experiment, medium: Medium, thickness: float) -> Slab | None:
-    """None if the light needs the body's tetrahedra. docs/slices.md lists the conditions."""
+def slab_of(experiment: Experiment, medium: Medium, thickness: float, doubt: float) -> Slab | None:
+    """None if the light needs the body's tetrahedra. docs/slices.md lists the conditions.
+
+    ``doubt`` is the share by which the scattering may differ from the medium's.
+    """
     body, sources, options = experiment.domain, experiment.sources, experiment.options
     section, surface = body.section, body.cells.surface
     chosen = options.petsc_options or {}
@@ -67,26 +73,46 @@ def slab_of(experiment: Experiment, medium: Medium, thickness: float) -> Slab | 
     illuminations, beams = [], []
     for number, image in enumerate(sources, 1):
         with about(f"source {number}"):
-            lit = Illumination(mesh, image, reflecting, tissue, len(reduced), clear=False, slab=True)
+            lit = Illumination(
+                mesh, image, reflecting, tissue, len(reduced), clear=False, slab=True
+            )
             if (parts := lit.rays()) is None:
                 return None
         illuminations.append(lit)
         beams.append([(_gathered(body, rays), intensities) for rays, intensities in parts])
-    beyond, decay = _diffusion_lengths(body, tissue, reduced, index)
+    absorption, reduced = _means(body, tissue.optics().absorption, reduced)
+    distances = _beyond_the_ends(absorption + reduced, index)
+    beyond, decay = _rounded(distances.mean()), _rounded(decay_rates(3, absorption, reduced).min())
     width = float(np.linalg.norm(section.plane.high - section.plane.low))
     # Light also leaks through the sides, at least as fast as from a slab of the body's width.
     leaking = 0.0 if anywhere(body.comm, reflecting) else np.pi / (width + 2 * beyond)
     decay = max(float(np.hypot(decay, leaking)), 0.1 / section.length)
-    if max(_share_from_ends(x, section.length, beyond, decay) for x in beams) > _MOST_FROM_ENDS:
+    sensitivity = max(_sensitivity(x, section.length, beyond, decay) for x in beams)
+    # All wavelengths share one z_e.
+    if (
+        sensitivity * np.linalg.norm([_DOUBT_OF_ENDS, doubt, distances.std() / beyond])
+        > _MOST_FROM_ENDS
+    ):
         return None
     for number, lit in enumerate(illuminations, 1):
-        for doubt in lit.doubts:
-            warn_user(f"source {number}: {doubt}")
+        for words in lit.doubts:
+            warn_user(f"source {number}: {words}")
     resolution = min(smooth_length(rays, section.levels[1]) for x in beams for rays, _ in x)
     # The tissue that is found may absorb much less than the start.
-    axial = wavenumbers(section.length, beyond, thickness, resolution, decay / 2, width)
+    axial = partial(wavenumbers, section.length, width, thickness, resolution, decay / 2)
     losses = np.array([lit.losses for lit in illuminations])
-    return Slab(thickness, tissue, index, axial, beams, losses)
+    return Slab(thickness, tissue, index, beyond, sensitivity, axial, beams, losses)
+
+
+def ends_for(link: SlabTransport, absorption: Floats, scattering: Floats) -> float | None:
+    """The z_e for σa and σs on a link's cells. It stays the link's, unless that matters."""
+    slab, kernel, beyond = link.slab, link.equations.kernel, link.resolution.beyond
+    reduced = scattering * (kernel[0] - kernel[1])[link.domain.cells.ids]
+    found = _rounded(
+        _beyond_the_ends(sum(_means(link.domain, absorption, reduced)), slab.index).mean()
+    )
+    matters = beyond and slab.sensitivity * abs(np.log(found / beyond)) > _MOST_FROM_ENDS
+    return found if matters else beyond
 
 
 def suits(slab: Slab, experiment: Experiment, medium: Medium, thickness: float) -> bool:
@@ -125,27 +151,33 @@ def _gathered(body: Domain, rays: Rays) -> Rays:
     return Rays.joined(body.comm.allgather(replace(rays, cells=body.section.triangles[rays.cells])))
 
 
-def _diffusion_lengths(
-    body: Domain, tissue: Tissue, reduced: Floats, index: float
-) -> tuple[float, float]:
-    """Of the mean tissue: z_e, and the least rate √(3 σa σtr) at which its light decays.
+def _means(domain: Domain, *fields: Floats) -> list[Floats]:
+    """Over the volume, of fields of the shape (wavelengths, cells)."""
+    volumes = domain.cells.volumes / total(domain.comm, domain.cells.volumes.sum())
+    return [total(domain.comm, x @ volumes) for x in fields]
 
-    A surface that reflects the shares R_1 of the flux and R_2 of its first moment multiplies z_e by
-    (1 + R_2) / (1 − R_1). Both are rounded, so that they do not depend on the order of the sums.
+
+def _rounded(value: Any) -> float:
+    """To so few digits that it does not depend on the order of the ranks' sums."""
+    return float(f"{value:.6g}")
+
+
+def _beyond_the_ends(transport: Any, index: float) -> Floats:
+    """z_e for each σtr.
+
+    A surface that reflects the shares R_1 of the flux and R_2 of its first moment multiplies
+    Milne's distance by (1 + R_2) / (1 − R_1).
     """
-    volumes = body.cells.volumes / total(body.comm, body.cells.volumes.sum())
-    absorption, reduced = (total(body.comm, x @ volumes) for x in (tissue.optics()[0], reduced))
-    transport, cosines = absorption + reduced, (np.arange(1000) + 0.5) / 1000
+    cosines = (np.arange(1000) + 0.5) / 1000
     reflectance = fresnel.reflectance(cosines, index)
     first, second = (np.average(reflectance, weights=cosines**n) for n in (1, 2))
-    beyond = _MILNE * (1 + second) / (1 - first) * np.mean(1 / transport)
-    return float(f"{beyond:.6g}"), float(f"{np.sqrt(3 * absorption * transport).min():.6g}")
+    return _MILNE * (1 + second) / (1 - first) / transport
 
 
-def _share_from_ends(
+def _sensitivity(
     beams: list[tuple[Rays, Floats]], length: float, beyond: float, decay: float
 ) -> float:
-    """By how much the plane's light would change with the doubt in z_e.
+    """d ln fluence / d ln z_e in the plane.
 
     Diffusion along z takes sinh(κ (h − |z|)) / cosh(κ h) of a source at z to the plane, where
     h = L / 2 + z_e.
@@ -159,4 +191,4 @@ def _share_from_ends(
             amount += intensities.mean() * (rays.energies @ shares)
         return amount / (1 + np.exp(-2 * decay * half)) + 1e-300
 
-    return in_plane(length / 2 + (1 + _DOUBT_OF_ENDS) * beyond) / in_plane(length / 2 + beyond) - 1
+    return 100 * (in_plane(length / 2 + 1.01 * beyond) / in_plane(length / 2 + beyond) - 1)

@@ -18,8 +18,8 @@ from qpat_fem.transport.slices.solver import Equations, Operator, Solution
 # Of the companion's solves, whose differences need one digit where the light is a hundredth of its
 # peak.
 _TOLERANCE = 3e-4
-# A frame whose coefficients differ by less than this root-mean-square share from those of an earlier
-# one has the same error, to well within what the estimate can tell.
+# A frame whose coefficients differ by less than this root-mean-square share from those of an
+# earlier one has the same error, to well within what the estimate can tell.
 _SAME_ERROR = 0.2
 
 #: By cause: the errors with a sign, and the sizes of those that vary within the cells.
@@ -66,8 +66,10 @@ def slab_estimate(
                 parts["outline"] = estimates.error_of_steps(solution, excess)
     found = {image: x for own in domain.world.allgather(found) for image, x in own.items()}
     for image in list(batches)[domain.across.rank :: domain.across.size]:
-        local = ({name: x[cells.ids, ..., None] for name, x in kind.items()} for kind in found[image])
-        estimator.record(batches[image], light.value.values[image][..., None], *local)
+        parts, unresolved = (
+            {name: x[cells.ids, ..., None] for name, x in kind.items()} for kind in found[image]
+        )
+        estimator.record(batches[image], light.value.values[image][..., None], parts, unresolved)
     link.estimated = optics, estimator.estimate()
     return link.estimated[1]
 
@@ -83,17 +85,20 @@ def _hardest(link: SlabTransport, tissue: Tissue) -> list[int]:
 
 
 class _Companion:
-    """A quarter of the link's ordinates, with less than half of its degree of scattering."""
+    """A fifth of the link's ordinates, with less than half of its degree of scattering."""
 
     def __init__(self, link: SlabTransport, optics: Floats) -> None:
         full, self._beams = link.equations, link.beams
         degree = max(round(0.4 * full.directions.degree), 1)
-        fewer, kernel = Directions.at_least(len(full.directions) // 2, degree), full.kernel[: degree + 1]
+        fewer, kernel = (
+            Directions.at_least(len(full.directions) // 3, degree),
+            full.kernel[: degree + 1],
+        )
         self._coarse = Equations(full.mesh, fewer, kernel, full.index, full.numbers)
         quarters, kernel = full.mesh.quartered(), kernel.repeat(4, axis=1)
         self._fine = Equations(quarters, fewer, kernel, full.index, full.numbers)
         self._optics = optics
-        self._fine_beams = Beams(link.slab, quarters, 4 * link.entries)
+        self._fine_beams = Beams(link.slab, link.axial, quarters, 4 * link.entries)
         self._fine_beams.prepare(self._optics[1].repeat(4, axis=1) * kernel[0])
         # The error of the link's rule over its difference from the companion's.
         self._ratio = 1 / (max(len(full.directions) / len(fewer), 2) ** ANGULAR_ORDER[3] - 1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,9 @@ from qpat_fem.transport.slices.wavenumbers import Wavenumbers
 
 # Rays are traced again once some cell scatters less than this share of what they were traced for.
 _MARGIN = 0.7
+# Rings of directions are less efficient than Lebedev's rules, and need this many times the
+# ordinates for the same error: 80 in place of 50.
+_MORE_ORDINATES = 1.5
 
 #: A source and a wavelength.
 type Image = tuple[int, int]
@@ -37,6 +39,9 @@ class Slab:
     Attributes:
         thickness, tissue: the slab's, and the start on the body's local cells.
         index: the refractive one.
+        beyond: the start's z_e, by which the light reaches beyond the body's ends.
+        sensitivity: d ln fluence / d ln z_e.
+        axial: the wavenumbers for a z_e.
         beams: for each source, all ranks' rays with their intensity at each wavelength. A ray's
             cell is the id of a triangle of the section.
         losses: as for a Transport.
@@ -45,7 +50,9 @@ class Slab:
     thickness: float
     tissue: Tissue
     index: float
-    axial: Wavenumbers
+    beyond: float
+    sensitivity: float
+    axial: Callable[[float], Wavenumbers]
     beams: list[list[tuple[Rays, Floats]]]
     losses: Floats
 
@@ -53,15 +60,18 @@ class Slab:
 class Beams:
     """The sources' rays on a mesh, whose cell ``entries[t]`` lies in the section's triangle t."""
 
-    def __init__(self, slab: Slab, mesh: Triangles, entries: Ints) -> None:
-        self._slab, self._mesh, self._entries = slab, mesh, entries
+    def __init__(self, slab: Slab, axial: Wavenumbers, mesh: Triangles, entries: Ints) -> None:
+        self._slab, self._axial, self._mesh, self._entries = slab, axial, mesh, entries
         self._scattering: Floats = np.full(len(mesh), np.inf)
         self._traced: dict[int, list[Uncollided]] = {}
 
     def prepare(self, scattering: Floats) -> None:
         """For σs k_0 of the shape (wavelengths, cells), so that all ranks trace alike."""
         if (scattering < _MARGIN * self._scattering).any():
-            self._scattering, self._traced = np.minimum(self._scattering, scattering.min(axis=0)), {}
+            self._scattering, self._traced = (
+                np.minimum(self._scattering, scattering.min(axis=0)),
+                {},
+            )
 
     def of(self, image: Image) -> list[Beam]:
         """The parts of one image's light."""
@@ -69,7 +79,7 @@ class Beams:
         if image[0] not in self._traced:
             placed = (replace(rays, cells=self._entries[rays.cells]) for rays, _ in parts)
             self._traced[image[0]] = [
-                Uncollided(self._mesh, slab.index, slab.axial, rays, self._scattering)
+                Uncollided(self._mesh, slab.index, self._axial, rays, self._scattering)
                 for rays in placed
             ]
         traced = zip(self._traced[image[0]], parts, strict=True)
@@ -92,7 +102,8 @@ class SlabTransport(Link):
     def __init__(
         self, resolution: Resolution, tissue: Tissue, slab: Slab, mirrors: Boundary
     ) -> None:
-        self.resolution, (mesh, ordinates) = resolution, resolution
+        self.resolution, (mesh, ordinates, beyond) = resolution, resolution
+        self.axial = slab.axial(beyond or slab.beyond)
         self.mesh, self.domain, self.slab, self.losses = mesh, mesh.domain, slab, slab.losses
         domain, rows, rule = mesh.domain, mesh.domain.cells.rows, rules.ordinates(3, ordinates)
         self.shape: tuple[int, int] = slab.losses.shape[:2]
@@ -102,12 +113,12 @@ class SlabTransport(Link):
         self.images: list[Image] = [divmod(int(x), self.shape[0])[::-1] for x in share]
         # Even without any anisotropy the currents are kept, for the diffusion of changes.
         kernel = rows.whole(delta_m(tissue.phase, rule.degree, domain.comm, least=1).T).T
-        directions = Directions.at_least(len(rule), len(kernel) - 1)
+        directions = Directions.at_least(int(_MORE_ORDINATES * len(rule)), len(kernel) - 1)
         triangles = Triangles.gathered(domain.cells, mesh.mirrors(mirrors))
-        self.equations = Equations(triangles, directions, kernel, slab.index, slab.axial.numbers)
+        self.equations = Equations(triangles, directions, kernel, slab.index, self.axial.numbers)
         parents = np.arange(len(triangles)) if mesh.parents is None else mesh.parents
         self.entries = np.unique(parents, return_index=True)[1]
-        self.beams = Beams(slab, triangles, self.entries)
+        self.beams = Beams(slab, self.axial, triangles, self.entries)
         self._first: tuple[float, Floats, dict[Image, Solution]] | None = None
         self.handed_on: dict[Image, Solution] = {}
         self.estimated: tuple[Floats, Any] | None = None
@@ -119,7 +130,7 @@ class SlabTransport(Link):
             "groups": domain.across.size,
             "light_cells": domain.cell_count,
             "halved": True,
-            "wavenumbers": len(slab.axial.numbers),
+            "wavenumbers": len(self.axial.numbers),
         }
 
     def low_order(self) -> None:
@@ -146,7 +157,7 @@ class SlabTransport(Link):
             for image in self.images:
                 start, at = earlier.pop(image, None), image[1]
                 if at not in operators:
-                    spent = start and start.operator
+                    spent = start.operator if start else None
                     operators[at] = Operator(self.equations, absorption[at], scattering[at], spent)
                 solutions[image] = Solution(operators[at], self.beams.of(image), tolerance, start)
         if first is None and self.mesh.parents is None:
@@ -175,7 +186,9 @@ class SlabTransport(Link):
         with collectively(self.domain.world):
             for image in self.images:
                 loads[:, image[1]] += transpose(image, on_fluence[image])
-        return (self.inputs[0].vector(total(self.domain.world, loads)[:, :, self.domain.cells.ids]),)
+        return (
+            self.inputs[0].vector(total(self.domain.world, loads)[:, :, self.domain.cells.ids]),
+        )
 
 
 class SlabFluence:
@@ -184,12 +197,15 @@ class SlabFluence:
     def __init__(self, link: SlabTransport, solutions: dict[Image, Solution]) -> None:
         self._link, self.solutions = link, solutions
         self.value = link.fluence(lambda image: solutions[image].fluence)
+        self._rough: dict[bool, RoughFluence] = {}
 
     def derivative(self, change: Vector, tolerance: float = 1e-12) -> Vector:
         """The change of the fluence."""
         link = self._link
-        both = link.whole(link.inputs[0].values(change))
-        return link.fluence(lambda x: self.solutions[x].derivative(*both[:, x[1]], tolerance))
+        absorption, scattering = link.whole(link.inputs[0].values(change))
+        return link.fluence(
+            lambda x: self.solutions[x].derivative(absorption[x[1]], scattering[x[1]], tolerance)
+        )
 
     def transpose(
         self, load: Vector, tolerance: float = 1e-12, *, warm: bool = False
@@ -199,11 +215,15 @@ class SlabFluence:
             load, lambda image, own: self.solutions[image].transpose(own, tolerance, warm=warm)
         )
 
-    @cached_property
-    def rough(self) -> "RoughFluence":
-        """A Tangent with the same value, whose derivative is that of diffusion."""
-        diffused = {image: DiffusedDerivative(x) for image, x in self.solutions.items()}
-        return RoughFluence(self._link, diffused, self.value)
+    def rough(self, *, scattering: bool) -> "RoughFluence":
+        """The same value with a DiffusedDerivative. ``scattering`` is whether that is fitted."""
+        if scattering not in self._rough:
+            with collectively(self._link.domain.world):
+                own = {
+                    i: DiffusedDerivative(x, fitted=scattering) for i, x in self.solutions.items()
+                }
+            self._rough[scattering] = RoughFluence(self._link, own, self.value)
+        return self._rough[scattering]
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,10 +233,6 @@ class RoughFluence:
     _link: SlabTransport
     _images: dict[Image, DiffusedDerivative]
     value: Vector
-
-    @property
-    def rough(self) -> "RoughFluence":
-        return self
 
     def moved(self, change: Vector) -> "RoughFluence":
         """The Tangent of this linear model, after a change of the coefficients."""

@@ -41,10 +41,14 @@ type Batch = tuple[slice, int]
 
 
 class Resolution(NamedTuple):
-    """What decides the light's error: its mesh, and the number of its ordinates."""
+    """What decides the light's error: its mesh, and the number of its ordinates.
+
+    On a section there is also the distance ``beyond`` the body's ends at which the light vanishes.
+    """
 
     mesh: LightMesh
     ordinates: int
+    beyond: float | None = None
 
 
 class _Prepared(NamedTuple):
@@ -225,9 +229,6 @@ class Transport(Link):
 
 class Fluence:
     """The Tangent of a Transport. Its derivative and its transpose each cost a solve."""
-
-    #: It has no cheaper derivative of its own. For that, the link has a `Transport.low_order`.
-    rough = None
 
     def __init__(self, link: Transport, lights: list[tuple[Batch, Light]]) -> None:
         self._link, self.lights = link, lights

@@ -10,7 +10,7 @@ from qpat_fem.base import random
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.linear_maps import Sparse
-from qpat_fem.base.parallel import anywhere, offset, total
+from qpat_fem.base.parallel import anywhere, joined, offset, total
 from qpat_fem.base.spaces import Rows, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
 from qpat_fem.instruments.hearing import as_slab, check_positions
@@ -158,7 +158,7 @@ class Scanner(Instrument):
 
     def _pixels(self, pressure: Floats) -> Floats:
         own = self._to_pixels.apply(pressure.reshape(*pressure.shape[:2], -1))
-        return np.concatenate(self._comm.allgather(own), axis=2)
+        return joined(self._comm, own, axis=2)
 
     def _apply(self, pixels: Floats, parameters: Floats) -> Floats:
         return self.padded({i: x.apply(pixels[i], parameters) for i, x in self.sensors.items()})

@@ -14,6 +14,7 @@ from qpat_fem.forward.accuracy import Refiner
 from qpat_fem.forward.estimate import Estimate, Estimator
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.forward.slab import ends_for
 from qpat_fem.forward.slab_estimate import slab_estimate
 from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Resolution
@@ -50,6 +51,10 @@ class Adaptation:
     def next(self, jacobian: Jacobian, medium: Callable[[], Medium], found: Tissue) -> Resolution:
         """The resolution for the next round, after one that ``found`` a tissue on the sites."""
         transport, experiment = jacobian.chain.transport, self._experiment
+        if isinstance(transport, SlabTransport):
+            both = jacobian.coefficients.value.values
+            beyond = ends_for(transport, *both)
+            return self.shaded(transport.resolution._replace(beyond=beyond), found)
         if (shaded := self.shaded(transport.resolution, found)) != transport.resolution:
             return shaded
         if experiment.options.accuracy is None:

@@ -16,6 +16,7 @@ import numpy as np
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.discretisation import LightLink
 from qpat_fem.forward.pressure import Coefficients, Pressure
+from qpat_fem.forward.slab_transport import SlabFluence
 from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.inverse.unknowns import Point, Unknowns
 from qpat_fem.model.tissue import Tissue
@@ -76,17 +77,16 @@ class Jacobian:
         self.data = chain.instrument.at(self.pressure.value, point.factors)
         self.value = self.data.value
 
-    def rough(self) -> "Jacobian | None":
-        """The same with a much cheaper derivative of the light, if its solution comes with one."""
-        if self.fluence.rough is None:
-            return None
+    def rough(self) -> "Jacobian":
+        """The same with the derivative of diffusion, if the light is a slab's."""
         rough = copy(self)
-        rough.fluence = self.fluence.rough
+        if isinstance(self.fluence, SlabFluence):
+            rough.fluence = self.fluence.rough(scattering=self.chain.unknowns.change_scattering)
         return rough
 
     def extrapolated(self, point: Point) -> "Jacobian":
         """At another point, with the light that the `rough` derivative leads there from here."""
-        rough, here = self.fluence.rough, self.coefficients.value
+        rough, here = self.rough().fluence, self.coefficients.value
         return Jacobian(self.chain, point, lambda coefficients: rough.moved(coefficients - here))
 
     def derivative(self, dx: Vector, df: Vector, tolerance: float = 1e-12) -> Vector:

@@ -33,7 +33,7 @@ def correct_defects(
         fit.anchor(bent=bent)
         objective.forget()
         value = objective.evaluate(z)[0]
-        if value > lowest:
+        if value > lowest and not progress.is_negligible(value - lowest):
             break
         best[:], lowest = z, value
         optimise()

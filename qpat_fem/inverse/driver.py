@@ -97,7 +97,15 @@ def reconstruct(
         shown = progress and domain.world.rank == 0
         with petsc.own_errors(), progress_bar("Reconstructing", shown) as advance:
             inversion = Inversion(
-                experiment, start, basis, tissue, factors, measurement, chosen, report, follows=follows
+                experiment,
+                start,
+                basis,
+                tissue,
+                factors,
+                measurement,
+                chosen,
+                report,
+                follows=follows,
             )
             if checkpoint is not None:
                 saved = _checkpoints(Path(checkpoint), inversion, chosen)

@@ -12,23 +12,51 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import total
 from qpat_fem.instruments.images import Imager
 from qpat_fem.inverse.chain import Jacobian
-from qpat_fem.inverse.fits import Fit
+from qpat_fem.inverse.fits import Fit, NonlinearFit
 from qpat_fem.inverse.noise import Noise
 
+# Another division follows one that has left no more than this share of the squared residuals.
+_WORTH_DIVIDING = 0.5
 # One division lowers an absorber to this share at most. Noise can ask for less than nothing.
 _LEAST_SHARE = 0.2
-# Conjugate gradient steps for the first guess, which needs the bright objects and no more.
+# Conjugate gradient steps for time series, whose first guess needs the bright objects and no more.
 _STEPS = 10
 # It takes those whose pressure stands out from the start's by this many times the noise.
 _STANDING_OUT = 3
 
 
-def divided(jacobian: Jacobian, noise: Noise, imager: Imager) -> Floats:
+def can_divide(fit: Fit) -> bool:
+    """Whether the data are images, and all unknowns are absorbers."""
+    kinds = {fit.unknowns.tissue.terms[name].coefficient for name in fit.unknowns.names}
+    return kinds == {"absorption"} and isinstance(fit.jacobian.chain.instrument, Imager)
+
+
+def pressure_over_fluence(fit: NonlinearFit, bounds: tuple[Floats, Floats]) -> Floats:
+    """The z from dividing and solving for the light in turn, as Cox and others (2006) did.
+
+    Alone, that converges slowly and fits the noise. So it ends once it gains little, or explains
+    the data to within their noise.
+    """
+    unknowns, before = fit.unknowns, np.inf
+    best: Floats = np.zeros(unknowns.size)
+    while 1 < fit.mean_square < _WORTH_DIVIDING * before:
+        z = unknowns.nearest(_divided(fit.jacobian, fit.noise), 0.0).clip(*bounds)
+        before = fit.mean_square
+        fit.predict(unknowns.expand(z), roughly=True)
+        if fit.mean_square < before:
+            best, fit.accepted = z, fit.mean_square
+    return best
+
+
+def _divided(jacobian: Jacobian, noise: Noise) -> Floats:
     """The x at which the absorbers explain the images under a Jacobian's light.
 
-    That is pressure over fluence, unmixed. At each site it is the least-squares solution for the
-    relative changes of the absorbers, which are held back where the data are too noisy to tell.
+    At each site that is the least-squares solution for the absorbers' relative changes. Where the
+    data are too noisy to tell, a normal prior holds them near the start. Its deviation is 100%, or
+    the factor by which the data are brighter than the prediction.
     """
+    imager = jacobian.chain.instrument
+    assert isinstance(imager, Imager)
     predicted, data, x = jacobian.value.values, noise.data.values, jacobian.point.x.values
     shares = jacobian.chain.pressure.shares(jacobian.fields.value, jacobian.point.factors)
     weights = noise.weights(noise.data.space.vector(np.maximum(data, predicted))) ** 2 * predicted
@@ -36,7 +64,9 @@ def divided(jacobian: Jacobian, noise: Noise, imager: Imager) -> Floats:
     brighter = np.maximum(wanted.sum(axis=0) / (known.sum(axis=0) + 1), 1)[:, None]
     normal = np.einsum("wc,wck,wcl->ckl", known, shares, shares)
     normal += np.eye(x.shape[1]) / brighter[:, :, None] ** 2
-    rhs = np.einsum("wc,wck->ck", wanted - known, shares) + (np.exp(-x) - 1).clip(max=1) / brighter**2
+    rhs = (
+        np.einsum("wc,wck->ck", wanted - known, shares) + (np.exp(-x) - 1).clip(max=1) / brighter**2
+    )
     changes = np.linalg.solve(normal, rhs[:, :, None])[:, :, 0]
     return x + np.log((1 + changes).clip(min=_LEAST_SHARE))
 

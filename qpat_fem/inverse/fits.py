@@ -21,8 +21,8 @@ _TIGHTEST = 1e-12
 _GRADIENT_ERROR = 0.3
 # A light that only leads to a better start may err this many times more than the last one.
 _ROUGH_SLACK = 100.0
-# The share by which diffusion misjudges a change of the light: 2% for a smooth change of σa, 20% for
-# one from cell to cell or for one of σs.
+# The share by which diffusion misjudges a change of the light: 2 to 10% for a smooth change of σa,
+# and 20% for one from cell to cell.
 _DIFFUSION_ERROR = 0.1
 
 
@@ -68,7 +68,9 @@ class Fit(ABC):
         """
         point = point or self.jacobian.point
         del self.jacobian, self.solved, self._low_order, self.low_order_chain
-        self._start_from(make_chain().at(*point, self._value_tolerance(self._first_slack)), low_order)
+        self._start_from(
+            make_chain().at(*point, self._value_tolerance(self._first_slack)), low_order
+        )
 
     def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
@@ -128,7 +130,7 @@ class Fit(ABC):
     def _steering(self) -> Jacobian:
         exact = self.jacobian
         if self.low_order_chain is None:
-            return exact.rough() or exact
+            return exact.rough()
         if self._low_order is None or self._low_order.point.x is not exact.point.x:
             tolerance = self._tolerance(_CURVATURE_ERROR)
             self._low_order = self.low_order_chain.at(*exact.point, tolerance, self._low_order)
@@ -152,8 +154,11 @@ class NonlinearFit(Fit):
 
     @property
     def can_extrapolate(self) -> bool:
-        """Whether the light comes with a derivative that costs next to nothing."""
-        return self.solved.fluence.rough is not None
+        """Whether diffusion tells how the light changes, as it does in a slab with its absorbers.
+
+        The data say so little of the scattering that an error of that size would lead it far off.
+        """
+        return self.solved.chain.transport.mesh.flat and not self.unknowns.change_scattering
 
     def is_solved_at(self, point: Point) -> bool:
         """Whether the last light that was solved for is that of a point."""
@@ -163,14 +168,16 @@ class NonlinearFit(Fit):
         """Solve for the light at a point, which ends any extrapolation."""
         slack = _ROUGH_SLACK if roughly else np.sqrt(max(self.accepted, 1))
         self.solved = self.solved.chain.at(*point, self._value_tolerance(slack), self.solved)
-        self._bend, self.doubt = None, 0.0
+        #: While the light is extrapolated, the gradient of the linear term.
+        self._bend: Point | None = None
+        self.doubt = 0.0
         self._take(self.solved)
 
     def anchor(self, *, bent: bool) -> None:
         """From now on, extrapolate the light from the point of the last `predict`.
 
-        The misfit keeps its value there. If it is ``bent`` by a linear term, it also keeps its exact
-        gradient, so that a minimum at the anchor is a minimum of the true misfit.
+        The misfit keeps its value there. If it is ``bent`` by a linear term, it also keeps its
+        exact gradient, so that a minimum at the anchor is a minimum of the true misfit.
         """
         self._take(self.solved)
         self._bend = self.unknowns.point(0.0, 0.0)
@@ -193,11 +200,10 @@ class NonlinearFit(Fit):
 
     def _start_from(self, jacobian: Jacobian, low_order: Chain | None = None) -> None:
         super()._start_from(jacobian, low_order)
-        #: While the light is extrapolated, the gradient of the linear term.
-        self._bend: Point | None = None
+        self._bend = None
 
     def _gradient(self) -> Point:
-        """Its error costs the minimum about that error's square, and so may be a root of the gain."""
+        """Of the misfit. A relative error ε in it misses the minimum by a gain of about ε²."""
         [load] = self.residual.transpose(self.residual.value)
         tolerance = self._tolerance(_GRADIENT_ERROR * np.sqrt(self.tolerance))
         return self.jacobian.transpose(load, tolerance, warm=True)

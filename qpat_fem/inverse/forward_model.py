@@ -26,6 +26,9 @@ from qpat_fem.model.fields import Function
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
 
+# The share by which a user's optimiser is taken to change the scattering, if that is unknown.
+_FREE_SCATTERING = 0.5
+
 
 class _Fields(Unknowns):
     """The unknowns themselves in place of their logarithms, so that they may be zero."""
@@ -78,7 +81,8 @@ class ForwardModel:
         self._basis = own = problem.basis
         self._medium, self._tolerance = start, experiment.options.tolerance
         self._unknowns = _Fields(own, problem.tissue, options.unknowns, problem.factors, **sites)
-        transport, tissue = Discretisation(experiment, start, own.thickness).at(None)
+        doubt = _FREE_SCATTERING * ("scattering" in options.unknowns)
+        transport, tissue = Discretisation(experiment, start, own.thickness, doubt=doubt).at(None)
         instrument = problem.measurement.instrument
         self._latest: tuple[Floats, Jacobian] | None = None
         self._chain = Chain.joining(self._unknowns, transport, tissue, instrument)

@@ -46,7 +46,6 @@ _FIRST_TOLERANCE = 1e-8
 # The low-order chain hands over once a step gains less than this share. It would else fit its own
 # error.
 _LOW_ORDER_GAIN = 0.3
-_DIVISION_GAIN = 0.5
 # The factors are relaxed this often at most; and not for less than this change, which no result
 # would show, or a multiple of it once they have been.
 _RELAXATIONS, _STILL = 3, 0.01
@@ -100,8 +99,6 @@ class Inversion:
         elif isinstance(self.fit, NonlinearFit) and self._unknowns.names != ("gruneisen",):
             if self._measurement.additive:
                 self._take_bright_objects()
-            else:
-                self._divide()
             if not self._approach():
                 return self._iterate(self.z)
         elif isinstance(self.fit, NonlinearFit) and self._measurement.additive:
@@ -166,24 +163,37 @@ class Inversion:
         return self._start if isinstance(self.fit, LinearFit) else self.medium(last)
 
     def _approach(self) -> bool:
-        """Take the first steps with the low-order chain alone. Returns whether to go on."""
+        """Come near the minimum cheaply, and refine the mesh there. Returns whether to go on.
+
+        Absorbers that images show start from pressure over fluence, and other unknowns take loose
+        steps. Both use the low-order chain, if there is one.
+        """
         fit, progress, full = self.fit, self.progress, self.fit.jacobian.chain
-        if (low_order := fit.low_order_chain) is None:
+        assert isinstance(fit, NonlinearFit)
+        low_order, divides = fit.low_order_chain, first_guess.can_divide(fit)
+        if low_order is None and not divides:
             return True
-        fit.use(lambda: low_order)
-        tolerance, progress.tolerance = progress.tolerance, max(progress.tolerance, _LOW_ORDER_GAIN)
-        self._minimise(fresh=True)
-        progress.tolerance, halted = tolerance, progress.must_end
-        resolution = self._resolution
+        progress.misfit += [fit.mean_square] * divides
+        if low_order is not None:
+            fit.use(lambda: low_order)
+        if divides:
+            self.z = first_guess.pressure_over_fluence(fit, self.variables.bounds())
+        else:
+            tolerance = progress.tolerance
+            progress.tolerance = max(tolerance, _LOW_ORDER_GAIN)
+            self._minimise(fresh=True)
+            progress.tolerance = tolerance
+        resolution, halted = self._resolution, progress.must_end
         if not halted:
             resolution = self.adaptation.shaded(resolution, self._found(self._iterate(self.z)))
         self.objective.forget()
-        if resolution == self._resolution:
-            fit.use(lambda: full, low_order)
-        else:
+        point = self._unknowns.expand(self.z)
+        if resolution != self._resolution:
             kept = self._kept_low_order(low_order)
             del full, low_order
-            fit.use(lambda: self._chain(resolution), kept)
+            fit.use(lambda: self._chain(resolution), kept, point)
+        elif low_order is not None:
+            fit.use(lambda: full, low_order, point)
         return not halted and progress.next_round()
 
     def _kept_low_order(self, low_order: Chain | None) -> Chain | None:
@@ -195,24 +205,6 @@ class Inversion:
     def _found(self, last: Iterate) -> Tissue:
         tissue = self.variables.asked.tissue.with_values(last.fields)
         return self._factors.applied(tissue, self._factors.logarithms(last.factors))
-
-    def _divide(self) -> None:
-        """Start absorbers from pressure over fluence, again and again while that fits far better."""
-        unknowns, fit, imager = self._unknowns, self.fit, self._measurement.instrument
-        kinds = {unknowns.tissue.terms[name].coefficient for name in unknowns.names}
-        if kinds != {"absorption"} or not isinstance(imager, Imager):
-            return
-        assert isinstance(fit, NonlinearFit)
-        self.progress.misfit.append(fit.mean_square)
-        bounds, before = self.variables.bounds(), np.inf
-        while fit.mean_square < _DIVISION_GAIN * before and fit.mean_square > 1:
-            z = unknowns.nearest(first_guess.divided(fit.jacobian, fit.noise, imager), 0.0)
-            z, before = z.clip(*bounds), fit.mean_square
-            fit.predict(unknowns.expand(z), roughly=True)
-            if fit.mean_square < before:
-                self.z, fit.accepted = z, fit.mean_square
-        resolution = self.adaptation.shaded(self._resolution, self._found(self._iterate(self.z)))
-        self._move_to(resolution, fit.noise.threshold)
 
     def _take_bright_objects(self) -> None:
         """Start the absorbers, or else the Grüneisen coefficient, where the data are bright."""
@@ -231,9 +223,10 @@ class Inversion:
         named = earlier.factors | {SCALE: earlier.scale}
         self.z = self.variables.encode(earlier.on(self._basis.rows), named)
         self.progress.iteration, self.progress.misfit = earlier.iteration, list(earlier.misfit)
-        mesh, ordinates = self._resolution
-        mesh = self._discretisation.refined(mesh, earlier.refinements)
-        resolution = Resolution(mesh, max(earlier.ordinates or 0, ordinates))
+        resolution = self._discretisation.refined(self._resolution, earlier.refinements)
+        resolution = resolution._replace(
+            ordinates=max(earlier.ordinates or 0, resolution.ordinates)
+        )
         self._move_to(resolution, np.inf if earlier.threshold is None else earlier.threshold)
 
     def _next_round(self, last: Iterate) -> tuple[Resolution, float]:
@@ -289,7 +282,9 @@ class Inversion:
         instrument = self._measurement.instrument
         alone = unknowns.names == ("gruneisen",) and not self._factors.deviations.any()
         if alone and fresh and isinstance(instrument, Imager):
-            z[:] = unknowns.nearest(first_guess.gruneisen(self.fit, instrument), 0.0).clip(low, high)
+            z[:] = unknowns.nearest(first_guess.gruneisen(self.fit, instrument), 0.0).clip(
+                low, high
+            )
             if not options.per_region and not any(self.weights.values()):
                 progress.record(z, self.objective.evaluate(z)[0], stepped=False)
                 progress.converged = True

@@ -122,8 +122,8 @@ class Objective:
     def newton_options(self) -> dict[str, Any]:
         """How to solve for a Newton step: roughly, since the next step mends what is left.
 
-        With fields of several kinds, or with factors, the first iterations remove most of the residual, but
-        only in the well-determined directions, so a few more are always taken.
+        With fields of several kinds, or with factors, the first iterations remove most of the
+        residual, but only in the well-determined directions, so a few more are always taken.
         """
         terms = [self.unknowns.tissue.terms[name] for name in self.unknowns.names]
         several = len({x.coefficient for x in terms}) > 1 or self.unknowns.factors.deviations.any()

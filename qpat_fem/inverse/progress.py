@@ -93,4 +93,4 @@ class Progress:
 
     def is_negligible(self, gain: float) -> bool:
         """By the tolerance."""
-        return gain <= self.tolerance * max(self._values[-1], self._fit.noise.count / 2)
+        return gain <= self.tolerance * max([*self._values[-1:], self._fit.noise.count / 2])

@@ -215,7 +215,7 @@ class SparsePart:
         }
         # Where a Hessian product costs less than a factorisation's worth of them, and the data
         # dominate the diagonal, incomplete factors take hardly more products.
-        if roughly and self._is_local and self._fit.solved.fluence.rough is not None:
+        if roughly and self._is_local and self._fit.solved.chain.transport.mesh.flat:
             direct = {"pc_type": "icc", "pc_factor_levels": 2}
         if self.comm.size == 1:
             return direct

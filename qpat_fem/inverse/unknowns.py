@@ -15,7 +15,7 @@ from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.linear_maps import Embedding, LinearMap, Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
-from qpat_fem.forward.factors import Factors
+from qpat_fem.forward.factors import EXPONENT, Factors
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.model.domain import UNLABELLED
 from qpat_fem.model.tissue import Tissue
@@ -80,6 +80,9 @@ class Unknowns(Link):
             if anywhere(self.comm, values[self.free] <= 0):
                 raise InputError(f"the starting guess for {name} must be positive everywhere.")
         self.tissue = tissue.with_values(starts)
+        fitted = {*names, *np.array(factors.names)[factors.deviations > 0]}
+        #: Whether the scattering is among the fields, or has a fitted factor.
+        self.change_scattering = bool(fitted & {"scattering", EXPONENT})
         self.columns, self.size = self._numbered(groups)
         self._expansion: LinearMap = Embedding(used := self.columns >= 0)
         if per_region:

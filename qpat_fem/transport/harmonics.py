@@ -13,7 +13,8 @@ def harmonics(directions: Floats, degree: int) -> tuple[Floats, Ints]:
 
     Those of degree 1 are √dim times the direction's components, in order.
     """
-    dim, columns, degrees = directions.shape[1], [np.ones(len(directions))], [0]
+    dim, degrees = directions.shape[1], [0]
+    columns: list[Floats] = [np.ones(len(directions))]
     # The power m of v_x + i v_y is sin^m θ exp(i m φ).
     waves = [np.full(len(directions), np.sqrt(2) + 0j)]
     for _ in range(degree):

@@ -87,8 +87,8 @@ def load_study(
     """Read the files that a case names, and warn of implausible values.
 
     ``simulated`` is a result folder to take the data from. Without ``needs_data``, the data are
-    read if the case has any, whatever the job. Of several frames, the first is taken. An ``earlier``
-    frame lends its mesh, and its whole Experiment if the pulses' energies are the same.
+    read if the case has any, whatever the job. Of several frames, the first is taken. An
+    ``earlier`` frame lends its mesh, and its whole Experiment if the pulses' energies are the same.
     """
     folder = Folder(path.parent)
     with about(path):
@@ -101,7 +101,9 @@ def load_study(
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            domain = earlier.experiment.domain if earlier else _domain(case.mesh, case, folder, budget)
+            domain = (
+                earlier.experiment.domain if earlier else _domain(case.mesh, case, folder, budget)
+            )
             if earlier and case.mesh.file is not None:
                 _mesh_file(case.mesh, folder)  # It still counts among the inputs.
         wavelengths = case.wavelengths

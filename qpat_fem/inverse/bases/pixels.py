@@ -154,7 +154,9 @@ class PixelBasis(Basis):
     def sampling(self, mesh: LightMesh) -> LinearMap:
         if mesh not in self._samplings:
             parts, cells = (
-                self._known(overlap(mesh.domain, self._grid if mesh.flat else self._slab, exact=False)),
+                self._known(
+                    overlap(mesh.domain, self._grid if mesh.flat else self._slab, exact=False)
+                ),
                 mesh.domain.cells,
             )
             firsts = (cells.rows.own_positions() * cells.nodes).astype(np.int32)[parts.cells, None]

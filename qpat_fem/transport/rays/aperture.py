@@ -18,8 +18,8 @@ _PILOT = 4096
 # Rays to each lit face in scattering tissue. Four times as many change the fluence by about 0.4%.
 _PER_FACE = 100
 # The same two numbers for a slab's light, to which the rays of several layers add. It is then noisy
-# by 1.5% in the outermost pixels, and by 0.3% a millimetre below.
-_FOR_A_SLAB = 30, 1024
+# by 1.2% in the outermost pixels, and by 0.3% a millimetre below.
+_FOR_A_SLAB = 60, 1024
 # Where little scattering evens out the rays' pattern, they are this much denser.
 _DENSER_IF_CLEAR = 16
 # Bounds the memory, at about 1 kB a ray.

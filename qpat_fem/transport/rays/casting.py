@@ -1,5 +1,8 @@
 """Where rays through the clear surroundings meet the tissue, and where it shades itself."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
@@ -7,6 +10,9 @@ from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.base.parallel import total
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.mesh_arrays import bisect
+
+# The fewest in one of the smallest boxes.
+_FACES_IN_A_BOX = 8
 
 
 class WholeSurface:
@@ -50,7 +56,7 @@ class WholeSurface:
     def first_hits(self, points: Floats, directions: Floats) -> tuple[Ints, Floats]:
         """The face that each ray meets first, from either side, and how far away; -1 if none."""
         # A ray that starts on the surface, to within rounding, meets it.
-        return self._cast(np.arange(len(self.areas)), points, directions, -self._slack * 1e3, 0)
+        return self._all_faces.cast(points, directions, -self._slack * 1e3, -np.inf)
 
     def visible(self, points: Floats, directions: Floats) -> Bools:
         """Whether rays arrive at points of the surface without passing through tissue first."""
@@ -60,61 +66,104 @@ class WholeSurface:
         axis = directions.mean(axis=0)
         scatter = np.linalg.norm(directions - axis, axis=1).max()
         leaving = np.flatnonzero(self.normals @ axis > 1e-12 - scatter)
-        return self._cast(leaving, points, -directions, 4 * self._slack, self._slack)[0] < 0
+        if not len(leaving):
+            return np.ones(len(points), bool)
+        return self._tree(leaving).cast(points, -directions, 4 * self._slack, self._slack)[0] < 0
 
-    def _cast(
-        self, faces: Ints, points: Floats, directions: Floats, nearest: float, above: float
-    ) -> tuple[Ints, Floats]:
-        """Hits beyond the distance ``nearest``; with ``above``, only from that far outside."""
-        if not len(faces):
-            return np.full(len(points), -1), np.full(len(points), np.inf)
-        clusters = bisect(self.corners[faces].mean(axis=1), int(np.sqrt(len(faces))))
+    @cached_property
+    def _all_faces(self) -> "_Tree":
+        return self._tree(np.arange(len(self.areas)))
+
+    def _tree(self, faces: Ints) -> "_Tree":
+        leaves = 2 ** int(np.log2(max(len(faces) / _FACES_IN_A_BOX, 1)))
+        clusters = bisect(self.corners[faces].mean(axis=1), leaves)
         order = np.argsort(clusters, kind="stable")
-        faces, starts = faces[order], np.searchsorted(clusters[order], range(clusters.max() + 2))
+        faces, starts = faces[order], np.searchsorted(clusters[order], range(leaves + 1))
         corners = self.corners[faces]
-        low = np.minimum.reduceat(corners.min(axis=1), starts[:-1]) - self._slack
-        high = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + self._slack
+        low, high = np.zeros((2, 2 * leaves, corners.shape[2]))
+        low[leaves:] = np.minimum.reduceat(corners.min(axis=1), starts[:-1]) - self._slack
+        high[leaves:] = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + self._slack
+        while (leaves := leaves // 2) > 0:
+            children = slice(2 * leaves, 4 * leaves)
+            low[leaves : 2 * leaves] = low[children].reshape(leaves, 2, -1).min(axis=1)
+            high[leaves : 2 * leaves] = high[children].reshape(leaves, 2, -1).max(axis=1)
         # Rows: the coordinates along a face's edges, then the height above it.
         sides = np.concatenate([corners[:, 1:] - corners[:, :1], self.normals[faces, None]], axis=1)
         charts = np.ascontiguousarray(np.linalg.inv(sides).transpose(0, 2, 1))
-        origins = np.ascontiguousarray(corners[:, 0])
-        rays = np.ascontiguousarray(points), np.ascontiguousarray(directions)
-        hits, distances = _nearest_faces(
-            *rays, low, high, starts, origins, charts, nearest, above or -np.inf
+        return _Tree(faces, low, high, starts, np.ascontiguousarray(corners[:, 0]), charts)
+
+
+class _Tree(NamedTuple):
+    """Faces in nested boxes. Box 1 holds all, and box b holds the boxes 2 b and 2 b + 1.
+
+    The second half of the boxes hold the runs of ``faces`` between the ``starts``.
+    """
+
+    faces: Ints
+    low: Floats
+    high: Floats
+    starts: Ints
+    origins: Floats
+    charts: Floats
+
+    def cast(
+        self, points: Floats, directions: Floats, nearest: float, above: float
+    ) -> tuple[Ints, Floats]:
+        """Hits beyond the distance ``nearest``, from points at least so far ``above`` the face."""
+        hits, distances = np.full(len(points), -1), np.full(len(points), np.inf)
+        points, directions = np.ascontiguousarray(points), np.ascontiguousarray(directions)
+        boxes = self.low, self.high, self.starts
+        _nearest_faces(
+            points, directions, *boxes, self.origins, self.charts, nearest, above, hits, distances
         )
-        return np.append(faces, -1)[hits], distances
+        return np.append(self.faces, -1)[hits], distances
 
 
 @inlined
 def _meets_box(
-    point: Floats, direction: Floats, low: Floats, high: Floats, near: float, far: float
+    points: Floats,
+    directions: Floats,
+    ray: int,
+    low: Floats,
+    high: Floats,
+    box: int,
+    near: float,
+    far: float,
 ) -> bool:
-    for x in range(len(point)):
-        if direction[x] == 0:
-            far = far if low[x] <= point[x] <= high[x] else -np.inf
+    for x in range(points.shape[1]):
+        below, beyond = low[box, x] - points[ray, x], high[box, x] - points[ray, x]
+        if directions[ray, x] == 0:
+            far = far if below <= 0 <= beyond else -np.inf
         else:
-            a, b = (low[x] - point[x]) / direction[x], (high[x] - point[x]) / direction[x]
+            a, b = below / directions[ray, x], beyond / directions[ray, x]
             near, far = max(near, min(a, b)), min(far, max(a, b))
     return near <= far
 
 
 @inlined
 def _distance_to_face(
-    point: Floats, direction: Floats, origin: Floats, chart: Floats, above: float
+    points: Floats,
+    directions: Floats,
+    ray: int,
+    origins: Floats,
+    charts: Floats,
+    face: int,
+    above: float,
 ) -> float:
     """Infinite if the line misses the face, or if the point is not ``above`` its plane."""
-    last = len(point) - 1
+    last = points.shape[1] - 1
     height, descent = 0.0, 0.0
     for x in range(last + 1):
-        height += chart[last, x] * (point[x] - origin[x])
-        descent -= chart[last, x] * direction[x]
+        height += charts[face, last, x] * (points[ray, x] - origins[face, x])
+        descent -= charts[face, last, x] * directions[ray, x]
     if descent == 0 or height <= above:
         return np.inf
     distance, used = height / descent, 0.0
     for edge in range(last):
         along = 0.0
         for x in range(last + 1):
-            along += chart[edge, x] * (point[x] + distance * direction[x] - origin[x])
+            hit = points[ray, x] + distance * directions[ray, x]
+            along += charts[face, edge, x] * (hit - origins[face, x])
         if along < -1e-10:
             return np.inf
         used += along
@@ -132,17 +181,22 @@ def _nearest_faces(
     charts: Floats,
     nearest: float,
     above: float,
-) -> tuple[Ints, Floats]:
-    """Try each ray against boxes of faces, then against the faces in them."""
-    hits, distances = np.full(len(points), -1), np.full(len(points), np.inf)
+    hits: Ints,
+    distances: Floats,
+) -> None:
+    """Take each ray down a `_Tree`, into the boxes that it meets before its nearest hit so far."""
+    leaves = len(starts) - 1
     for ray in range(len(points)):
-        point, direction = points[ray], directions[ray]
-        for box in range(len(low)):
-            if _meets_box(point, direction, low[box], high[box], nearest, distances[ray]):
-                for face in range(starts[box], starts[box + 1]):
-                    distance = _distance_to_face(
-                        point, direction, origins[face], charts[face], above
-                    )
-                    if nearest < distance < distances[ray]:
-                        hits[ray], distances[ray] = face, distance
-    return hits, distances
+        box = 1
+        while box:
+            if _meets_box(points, directions, ray, low, high, box, nearest, distances[ray]):
+                if box < leaves:
+                    box *= 2
+                    continue
+                for face in range(starts[box - leaves], starts[box - leaves + 1]):
+                    found = _distance_to_face(points, directions, ray, origins, charts, face, above)
+                    if nearest < found < distances[ray]:
+                        hits[ray], distances[ray] = face, found
+            while box % 2:  # Go up until there is a box that has not been tried.
+                box //= 2
+            box += box > 0

@@ -65,10 +65,12 @@ class Elements:
 
 
 def _by_minimum_degree(vertices: Ints) -> Ints:
-    """The triangles' vertices, numbered so that the factors stay sparse. SuperLU finds the order."""
+    """The triangles' vertices in SuperLU's order, which keeps the factors sparse."""
     places = vertices.repeat(3, axis=1).ravel(), np.tile(vertices, 3).ravel()
     masses = sparse.csc_array((np.tile((1 + np.eye(3)).ravel(), len(vertices)), places))
-    return splu(masses, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c[vertices].astype(int)
+    return (
+        splu(masses, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c[vertices].astype(int)
+    )
 
 
 class Diffusion:

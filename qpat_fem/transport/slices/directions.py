@@ -22,8 +22,8 @@ class Directions:
     """Evenly spaced ``azimuths`` on each of the Gauss-Legendre ``rings`` with v_z > 0.
 
     Direction ``a * rings + r`` has azimuth a on ring r, and stands for its mirror image in z too.
-    The moments of the harmonics up to ``degree`` are real where those are even in v_z, and imaginary
-    where they are odd. Each is stored as one real number, and the even ones come first.
+    The moments of the harmonics up to ``degree`` are real where those are even in v_z, and
+    imaginary where they are odd. Each is stored as one real number, and the even ones come first.
 
     Attributes:
         vectors: (directions, 3).
@@ -51,7 +51,7 @@ class Directions:
     @classmethod
     def at_least(cls, count: int, degree: int) -> "Directions":
         """A rule for the whole sphere with so many ordinates, whose harmonics are orthonormal."""
-        rings = max(round(np.sqrt(count / 16)), degree // 2 + 1)
+        rings = max(round(np.sqrt(count / 20)), degree // 2 + 1)
         azimuths = 4 * max(-(-count // (8 * rings)), degree // 2 + 1, 2)
         return cls(azimuths, rings, degree)
 

@@ -12,6 +12,8 @@ from qpat_fem.transport.slices.wavenumbers import COUNT
 # The elements' error falls by about 5 when their edges are halved, so it is this multiple of the
 # difference between the two solutions.
 _RICHARDSON = 1.25
+# Of the exact derivative by a factor on the scattering, which then errs less than all the rest.
+_TOLERANCE = 1e-4
 
 
 class DiffusedDerivative:
@@ -20,9 +22,13 @@ class DiffusedDerivative:
     With the solution's own fluence φ and current J, the change of the fluence solves
 
         −∇·D∇δφ + σa δφ = −δσa φ + ∇·(3 D δσtr J).
+
+    That is right to 2 to 10% for a smooth change of σa. For one of σs it errs by 20%, since the
+    beams are not diffuse where they first scatter. So if the scattering is ``fitted``, the part of
+    δσs that is a factor on σs gets its exact derivative.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, *, fitted: bool = False) -> None:
         equations, self._diffusion = solution.operator.equations, solution.operator.diffusion
         mesh, self._turning = equations.mesh, equations.kernel[0] - equations.kernel[1]
         #: The loads that a unit change of σa, and of σtr, takes from each cell's nodes.
@@ -31,12 +37,22 @@ class DiffusedDerivative:
         along_z = equations.numbers * mesh.integrate(solution.moment(equations.directions.even))
         currents = mesh.areas[:, None, None] * mesh.gradients @ in_plane + along_z
         self._turned = np.sqrt(3) * self._diffusion.diffusivity[:, None, None] * currents
+        #: What gives the factor from δσs, and what diffusion misses of its effect.
+        self._factor, self._missed = np.zeros(len(mesh)), np.zeros((len(mesh), 3))
+        if fitted:
+            scattering, still = solution.operator.scattering, np.zeros(len(mesh))
+            exact = solution.derivative(still, scattering, _TOLERANCE)
+            self._missed = exact - self.derivative(still, scattering)
+            self._factor = mesh.areas / (mesh.areas @ scattering + 1e-300)
 
     def derivative(self, absorption: Floats, scattering: Floats) -> Floats:
         """The change of the fluence for changes of σa and σs."""
         transport = absorption + self._turning * scattering
         loads = absorption[:, None, None] * self._absorbed + transport[:, None, None] * self._turned
-        return self._diffusion.solve(loads) @ np.full(COUNT, -1.0)
+        return (
+            self._diffusion.solve(loads) @ np.full(COUNT, -1.0)
+            + self._factor @ scattering * self._missed
+        )
 
     def transpose(self, load: Floats) -> tuple[Floats, Floats]:
         """The loads on σa and σs from one on the fluence."""
@@ -44,7 +60,9 @@ class DiffusedDerivative:
         absorbed, turned = (
             np.einsum("cik,cik->c", importance, x) for x in (self._absorbed, self._turned)
         )
-        return -absorbed - turned, -self._turning * turned
+        return -absorbed - turned, np.vdot(
+            self._missed, load
+        ) * self._factor - self._turning * turned
 
 
 def error_in_space(mesh: Triangles, coarse: Floats, fine: Floats) -> tuple[Floats, Floats]:

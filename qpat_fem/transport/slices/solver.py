@@ -51,15 +51,18 @@ class Equations:
         self.mesh, self.directions, self.kernel, self.numbers = mesh, directions, kernel, numbers
         self.index, self.space = index, Workspace()
         steepness = np.linalg.norm(mesh.gradients, axis=2)
-        cosines = mesh.gradients @ directions.vectors[:: directions.rings, :2].T / steepness[..., None]
+        cosines = (
+            mesh.gradients @ directions.vectors[:: directions.rings, :2].T / steepness[..., None]
+        )
         self._order, reached = sweep_order(np.moveaxis(cosines, 2, 0).copy(), mesh.neighbours)
         if reached.min() < len(mesh):
             raise InputError("some of the mesh's triangles overlap others. Mesh the section again.")
         self.inflow = directions.inflow(mesh)
-        self.reflectance = np.zeros(self.inflow.shape)
+        self.reflectance: Floats = np.zeros(self.inflow.shape)
         self.reflects = bool(index != 1 or mesh.mirrors.any())
-        reflection = directions.reflection(mesh, index) if self.reflects else np.zeros(0)
+        reflection: Floats = np.zeros(0)
         if self.reflects:
+            reflection = directions.reflection(mesh, index)
             self.reflectance = reflection.sum(axis=3).transpose(2, 0, 1).reshape(self.inflow.shape)
         passing, lost = self.inflow.sum(axis=0), (self.inflow * (1 - self.reflectance)).sum(axis=0)
         self.elements = Elements(mesh, numbers, 2 * lost / (2 - lost / passing))
@@ -93,7 +96,9 @@ class Equations:
             psi[0, :, :dofs], psi[1] = emission.reshape(dofs, COUNT), 0
         else:
             harmonics, rows = self._tables[psi.dtype][0], emission.reshape(len(emission), -1)
-            for part, modes in zip(self._inside(psi), (slice(even), slice(even, None)), strict=True):
+            for part, modes in zip(
+                self._inside(psi), (slice(even), slice(even, None)), strict=True
+            ):
                 np.matmul(harmonics[:, modes], rows[modes], out=part)
         psi[:, :, dofs:] = reflected if self.reflects and reflected is not None else 0
         return psi
@@ -103,7 +108,13 @@ class Equations:
         _, vectors, gradients, numbers, _ = self._tables[psi.dtype]
         with without_subnormals():
             sweep(
-                psi, vectors, self._order, gradients, self.mesh.across, total.astype(psi.dtype), numbers
+                psi,
+                vectors,
+                self._order,
+                gradients,
+                self.mesh.across,
+                total.astype(psi.dtype),
+                numbers,
             )
         return psi
 
@@ -112,13 +123,18 @@ class Equations:
         directions, vector = self.directions, self.space("collected", (self.size,), psi.dtype)
         harmonics, *_, reflection = self._tables[psi.dtype]
         out, even = self.parts(vector), directions.even
-        analysis, rows = harmonics.T * directions.weights.astype(psi.dtype), out.moments.reshape(len(out.moments), -1)
+        analysis, rows = (
+            harmonics.T * directions.weights.astype(psi.dtype),
+            out.moments.reshape(len(out.moments), -1),
+        )
         for part, modes in zip(self._inside(psi), (slice(even), slice(even, None)), strict=True):
             np.matmul(analysis[modes], part, out=rows[modes])
         if self.reflects:
             leaving = psi.take(self.mesh.outer_dofs.ravel(), axis=2)[:, directions.reverses]
             shape = 2, directions.azimuths, directions.rings, -1, 2 * COUNT
-            leaving, entering = (np.moveaxis(x.reshape(shape), 1, 3) for x in (leaving, out.reflected))
+            leaving, entering = (
+                np.moveaxis(x.reshape(shape), 1, 3) for x in (leaving, out.reflected)
+            )
             np.matmul(reflection, leaving, out=entering)
         return vector
 
@@ -137,13 +153,13 @@ class Operator:
         scattering: Floats,
         spent: "Operator | None" = None,
     ) -> None:
-        self.equations = equations
+        self.equations, self.scattering = equations, scattering
         self.strengths = scattering * equations.kernel
         self.total = absorption + self.strengths[0]
         # The mean free path is the size of the section at most.
         transport = np.maximum(self.total - self.strengths[1], equations.mesh.areas.sum() ** -0.5)
         self.diffusion: Diffusion = Diffusion(
-            equations.elements, 1 / (3 * transport), absorption, spent and spent.diffusion
+            equations.elements, 1 / (3 * transport), absorption, spent.diffusion if spent else None
         )
 
     def invert(self, rhs: Floats, tolerance: float, guess: Floats | None) -> tuple[Floats, int]:
@@ -158,7 +174,9 @@ class Operator:
 
         vector = np.zeros(rhs.shape) if guess is None else guess
         warm = guess is not None
-        return vector, equations.krylov.solve(apply, self._correct, rhs, vector, tolerance, warm=warm)
+        return vector, equations.krylov.solve(
+            apply, self._correct, rhs, vector, tolerance, warm=warm
+        )
 
     def _correct(self, residual: Floats, corrected: Floats) -> None:
         """Add the error that diffusion expects, as in `dg.acceleration`: φ, and J = −D ∇φ."""
@@ -175,7 +193,9 @@ class Operator:
         x.moments[0] += fluence
         currents = -np.sqrt(3) * diffusivity * (mesh.gradients.transpose(0, 2, 1) @ fluence)
         x.moments[1:3] += currents.transpose(1, 0, 2)[:, :, None]
-        x.moments[equations.directions.even] -= np.sqrt(3) * diffusivity * equations.numbers * fluence
+        x.moments[equations.directions.even] -= (
+            np.sqrt(3) * diffusivity * equations.numbers * fluence
+        )
         if equations.reflects:
             on_outline = fluence.reshape(-1, COUNT)[mesh.outer_dofs].reshape(-1, 2 * COUNT)
             entering += equations.reflectance[:, :, None] * on_outline
@@ -199,10 +219,10 @@ class Solution:
         # Single precision has no room for the units, so the light is solved for in this one.
         rhs = self._uncollided(None, precision(tolerance), 1.0)
         self._unit: float = earlier._unit if earlier else _size(rhs)
-        self._adjoint: Floats | None = earlier and earlier._adjoint
+        self._adjoint: Floats | None = earlier._adjoint if earlier else None
         self._state: Floats
         self._state, self.iterations = operator.invert(
-            rhs / self._unit, tolerance, earlier and earlier._state
+            rhs / self._unit, tolerance, earlier._state if earlier else None
         )
         self._parts = self._equations.parts(self._state)
         self.fluence = self._unit * self._parts.moments[0].sum(axis=2)
@@ -239,20 +259,28 @@ class Solution:
         adjoint, light = equations.parts(vector), self._radiance(dtype)
         emission = equations.scatter(adjoint.moments, operator.strengths, dtype)
         emission[:1] += source
-        psi = equations.sweep(equations.source(emission, adjoint.reflected, "radiance"), operator.total)
+        psi = equations.sweep(
+            equations.source(emission, adjoint.reflected, "radiance"), operator.total
+        )
 
-        lost, gained = np.zeros((len(mesh), COUNT)), np.zeros((len(equations.kernel), len(mesh), COUNT))
-        for d, (reverse, weight) in enumerate(zip(directions.reverses, directions.weights, strict=True)):
-            add_products(light[0, d], psi[0, reverse], weight, lost)
-            add_products(light[1, d], psi[1, reverse], -weight, lost)
+        # A change of σt takes away ⟨importance ψ⟩, and one of σs k_l gives back its moments' share.
+        lost = np.zeros((len(mesh), COUNT))
+        for d, reverse in enumerate(directions.reverses):
+            add_products(light[0, d], psi[0, reverse], directions.weights[d], lost)
+            add_products(light[1, d], psi[1, reverse], -directions.weights[d], lost)
+        gained = np.zeros((len(equations.kernel), len(mesh), COUNT))
         for m, degree in enumerate(directions.degrees):
-            pair = (x.moments[m].reshape(-1, COUNT).astype(dtype) for x in (self._parts, adjoint))
-            add_products(*pair, (-1.0) ** degree, gained[degree])
+            own, theirs = (
+                x.moments[m].reshape(-1, COUNT).astype(dtype) for x in (self._parts, adjoint)
+            )
+            add_products(own, theirs, (-1.0) ** degree, gained[degree])
             emission[m] *= (-1) ** int(degree)
         scales = size * self._unit * mesh.areas / 12
         on_attenuation = -scales * lost.sum(axis=1)
         for rays, intensity in self.beams:
-            on_attenuation += size * intensity * rays.transpose(directions, operator.total, emission)
+            on_attenuation += (
+                size * intensity * rays.transpose(directions, operator.total, emission)
+            )
         on_strengths = scales * (equations.kernel * gained.sum(axis=2)).sum(axis=0)
         return on_attenuation, on_strengths + equations.kernel[0] * on_attenuation
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.base.lanes import item, load, registers, store
 from qpat_fem.transport import fresnel
@@ -23,12 +23,14 @@ from qpat_fem.transport.slices.sweep import LANES
 from qpat_fem.transport.slices.triangles import Triangles
 from qpat_fem.transport.slices.wavenumbers import COUNT, Wavenumbers
 
-# A ray ends at this optical depth by scattering, in which reflection losses count. The 0.03% of it
-# that are left then are lost beside the scattered light at the same place.
-_DEEPEST = 8.0
+# A ray ends at this optical depth by scattering, in which reflection losses count. What is left of
+# it then is lost beside the scattered light at the same place.
+_DEEPEST = 12.0
 # Each time that rays have gone this much deeper, every second one ends and its neighbour takes its
 # energy. The noise that this adds falls faster than the light grows that is noisy.
-_THINNING = 2.0
+_THINNING = 1.2
+# Fewer rays than this cost little, and have none to spare.
+_FEW_RAYS = 20_000
 # A segment rises by this share of the weights' resolution at most, so that they are linear in it.
 _RISE = 0.5
 # The cosines at which the reflectance is tabulated.
@@ -63,7 +65,8 @@ class Uncollided:
         self, mesh: Triangles, index: float, axial: Wavenumbers, rays: Rays, scattering: Floats
     ) -> None:
         self._mesh, self._weights = mesh, axial.weights
-        geometry = mesh.gradients, mesh.corners.mean(axis=1), mesh.neighbours, mesh.mirrors
+        centres = mesh.corners.mean(axis=1)
+        geometry = mesh.gradients, centres, mesh.neighbours, mesh.mirrors
         heights = axial.reach, len(axial.weights), _RISE * axial.resolution
         reflectance = fresnel.reflectance(_COSINES, index)
         # Rays that start in the same cell follow each other, and find their cells in the cache.
@@ -72,7 +75,9 @@ class Uncollided:
         starts = np.zeros(len(rays.cells) + 1, np.int64)
         room, legs = 16 * len(rays.cells), 2 * len(rays.cells)
         while True:
-            self._segments = _Segments(starts, np.empty((room, 4), np.int32), np.empty((room, 8), "f"))
+            self._segments = _Segments(
+                starts, np.empty((room, 4), np.int32), np.empty((room, 8), "f")
+            )
             self._legs = np.empty((legs, 3))
             lines = rays.cells.astype(np.int64), rays.points, rays.directions, rays.energies
             needed = _walk(
@@ -92,7 +97,7 @@ class Uncollided:
         change: Floats | None,
         out: Floats,
     ) -> None:
-        """Add the moments U for σt = ``attenuation``, or their derivative for a ``change`` of it."""
+        """Add the moments U for σt = ``attenuation``, or their derivative for its ``change``."""
         tables = self._tables(directions, out.dtype)
         scales = 12 * intensity / self._mesh.areas
         change = np.zeros(0) if change is None else change
@@ -122,7 +127,7 @@ def _walk(
     gradients: Floats,
     centres: Floats,
     neighbours: Ints,
-    mirrors: Floats,
+    mirrors: Bools,
     reach: float,
     heights: int,
     rise: float,
@@ -140,7 +145,7 @@ def _walk(
         x, y, z = points[ray, 0], points[ray, 1], points[ray, 2]
         u, v, w = directions[ray, 0], directions[ray, 1], directions[ray, 2]
         cell, energy, depth, turned, placed = first[ray], energies[ray], 0.0, True, False
-        stride, due = 1, _THINNING
+        stride, due = 1, _THINNING if len(first) > _FEW_RAYS else np.inf
         for _ in range(100_000):
             length, edge, worst, beyond = rise / max(abs(w), 1e-30), -1, -1e-9, -1
             for i in range(3):
@@ -170,19 +175,22 @@ def _walk(
                     sizes[count, _CHANGE + i] = slopes[i] * length
             count, depth = count + (length > 0), depth + scattering[cell] * length
             x, y, z = x + length * u, y + length * v, z + length * w
-            if edge >= 0 and neighbours[cell, edge] >= 0:
+            cosine, mirror = 0.0, False
+            if length >= to_the_end:
+                cosine, w, turned = abs(w), -w, True
+            elif edge >= 0 and neighbours[cell, edge] >= 0:
                 cell = neighbours[cell, edge]
             elif edge >= 0:
                 a, b = gradients[cell, edge, 0], gradients[cell, edge, 1]
                 turn = slopes[edge] / (a * a + b * b)
-                cosine = min(np.sqrt(turn * slopes[edge]), 1.0)
-                kept = reflectance[int(cosine * (len(reflectance) - 1) + 0.5)]
-                kept = 1.0 if mirrors[cell, edge] else max(kept, 1e-30)
+                cosine, mirror = np.sqrt(turn * slopes[edge]), mirrors[cell, edge]
                 u, v, turned = u - 2 * turn * a, v - 2 * turn * b, True
-                energy, depth = energy * kept, depth - np.log(kept)
-            while depth > due:
+            if turned and not mirror:
+                kept = reflectance[int(min(cosine, 1.0) * (len(reflectance) - 1) + 0.5)]
+                energy, depth = energy * kept, depth - np.log(max(kept, 1e-30))
+            while depth > due and depth <= _DEEPEST:
                 stride, due, energy = 2 * stride, due + _THINNING, 2 * energy
-            if depth > _DEEPEST or length >= to_the_end or ray % stride:
+            if depth > _DEEPEST or ray % stride:
                 break
         starts[ray + 1] = count
     return leg

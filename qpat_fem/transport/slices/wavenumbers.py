@@ -57,7 +57,10 @@ def smooth_length(rays: Rays, least: float) -> float:
     more rays count towards the light in the plane, which is then less noisy.
     """
     rays = rays.rows(np.lexsort((rays.points[:, 2], rays.cells)))
-    numbers, firsts = np.pi / least * 0.8 ** np.arange(16), np.unique(rays.cells, return_index=True)[1]
+    numbers, firsts = (
+        np.pi / least * 0.8 ** np.arange(16),
+        np.unique(rays.cells, return_index=True)[1],
+    )
     phases = np.outer(np.append(0, numbers), rays.points[:, 2]).astype(np.float32)
     sums = [np.add.reduceat(rays.energies * f(phases), firsts, axis=1) for f in (np.cos, np.sin)]
     powers = np.square(sums).sum(axis=(0, 2))
@@ -66,9 +69,9 @@ def smooth_length(rays: Rays, least: float) -> float:
 
 
 def wavenumbers(
-    length: float, beyond: float, thickness: float, resolution: float, decay: float, width: float
+    length: float, width: float, thickness: float, resolution: float, decay: float, beyond: float
 ) -> Wavenumbers:
-    """For a body's ``length`` and ``width``, its z_e, and a slab's ``thickness``.
+    """For a body's ``length`` and ``width``, a slab's ``thickness``, and z_e = ``beyond``.
 
     The series is faded out between the wavelengths 2 ``resolution`` and ``resolution``, since finer
     detail of a source would only be the noise of its rays. ``decay`` is the least κ.
