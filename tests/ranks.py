@@ -6,7 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-_FOLDERS = [str(Path(__file__).parents[1] / name) for name in ("tests", "demos")]
+# The first is this checkout itself, which need not be the installed one.
+_FOLDERS = [str(Path(__file__).parents[1] / name) for name in ("", "tests", "demos")]
 
 
 def run(ranks, *arguments, cwd=None, timeout=300):
