@@ -107,6 +107,16 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write where `item` reads."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], address_of(context, builder, array, *arguments[:2]))
+
+    return types.none(array, types.intp, array.dtype), build
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of an `item`."""
 

@@ -25,12 +25,29 @@ def face_nodes(dim: int) -> Ints:
     return np.array([[i for i in range(dim + 1) if i != face] for face in range(dim + 1)])
 
 
+def _cofactors(vertices: Floats) -> tuple[Floats, Floats, Floats]:
+    """The matrix E of the edges from node 0, its cofactors C, and its determinant.
+
+    The cells run along the last axis, where NumPy's loops are fast. Row i of C / det E is ∇λ_(i+1).
+    """
+    corners = np.ascontiguousarray(vertices.transpose(1, 2, 0), float)
+    edges = corners[1:] - corners[0]
+    cofactors = np.empty_like(edges)
+    for i, j in np.ndindex(edges.shape[:2]):
+        if len(edges) == 2:
+            cofactors[i, j] = (-1) ** (i + j) * edges[1 - i, 1 - j]
+        else:
+            a, b = edges[i - 2], edges[i - 1]
+            cofactors[i, j] = a[j - 2] * b[j - 1] - a[j - 1] * b[j - 2]
+    return edges, cofactors, (edges[0] * cofactors[0]).sum(axis=0)
+
+
 def simplex_volumes(vertices: Floats) -> Floats:
     """Volumes of simplices of shape (cells, dim + 1, dim). Flat ones are refused."""
     dim = vertices.shape[2]
-    edges = vertices[:, 1:] - vertices[:, :1]
-    volumes = np.abs(np.linalg.det(edges)) / math.factorial(dim)
-    flat = ~(volumes > 1e-12 * np.abs(edges).max(axis=(1, 2)) ** dim)
+    edges, _, determinants = _cofactors(vertices)
+    volumes = np.abs(determinants) / math.factorial(dim)
+    flat = ~(volumes > 1e-12 * np.abs(edges).max(axis=(0, 1)) ** dim)
     if flat.any():
         place = ", ".join(f"{x:.6g}" for x in vertices[flat.argmax()].mean(axis=0))
         raise InputError(
@@ -42,9 +59,11 @@ def simplex_volumes(vertices: Floats) -> Floats:
 
 def barycentric_gradients(vertices: Floats) -> Floats:
     """∇λ_i of simplices of shape (cells, dim + 1, dim), in that shape."""
+    _, cofactors, determinants = _cofactors(vertices)
+    cofactors /= determinants
     gradients = np.empty(vertices.shape)
-    gradients[:, 1:] = np.linalg.inv(vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-    gradients[:, 0] = -gradients[:, 1:].sum(axis=1)
+    gradients[:, 1:] = cofactors.transpose(2, 0, 1)
+    gradients[:, 0] = -cofactors.sum(axis=0).T
     return gradients
 
 
@@ -84,7 +103,8 @@ class Cells:
         self.nodes = self.dim + 1
         owned = mesh.topology.index_map(self.dim).size_local
         self.local_vertices: Ints = mesh.geometry.dofmaps[0][:owned]
-        self.vertices: Floats = mesh.geometry.x[:, : self.dim][self.local_vertices].astype(float)
+        points = np.array(mesh.geometry.x[:, : self.dim], float)
+        self.vertices: Floats = points.take(self.local_vertices, axis=0)
         self.vertex_ids: Ints = np.asarray(mesh.geometry.input_global_indices)[self.local_vertices]
         self.ids: Ints = np.array(mesh.topology.original_cell_index[:owned])
         self.rows = Rows(self.comm, self.ids)
@@ -93,13 +113,12 @@ class Cells:
                 raise InputError("a rank has no cells. Use fewer ranks or a finer mesh.")
             self.volumes = simplex_volumes(self.vertices)
         self.gradients = barycentric_gradients(self.vertices)
-        self.centres: Floats = self.vertices.mean(axis=1)
+        self.centres: Floats = np.einsum("cix->cx", self.vertices) / self.nodes
         #: The edge of a cube whose simplices would have each cell's volume.
         self.widths: Floats = (self.volumes * math.factorial(self.dim)) ** (1 / self.dim)
+        steepness = np.sqrt(np.einsum("cix,cix->ci", self.gradients, self.gradients))
         #: (cells, nodes), of each face.
-        self.areas: Floats = (
-            self.dim * self.volumes[:, None] * np.linalg.norm(self.gradients, axis=2)
-        )
+        self.areas: Floats = self.dim * self.volumes[:, None] * steepness
         mesh.topology.create_connectivity(self.dim, self.dim - 1)
         facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
         self.facets: Ints = facets.reshape(-1, self.nodes)[:owned]
@@ -124,15 +143,17 @@ class Cells:
         return _jumps(self.halo.extend(np.ascontiguousarray(nodal)), self.neighbours, self.matching)
 
     def _connect(self, facet_map: dolfinx.common.IndexMap) -> tuple[Ints, Halo]:
-        """Each cell adds 1, its rank and its number to its facets, and so learns of the other."""
-        own = np.ones((len(self), self.nodes, 3), np.int64)
-        own[:, :, 1], own[:, :, 2] = self.comm.rank, np.arange(len(self))[:, None]
-        sums = dolfinx.la.vector(facet_map, 3, dtype=np.int64)
-        table = sums.array.reshape(-1, 3)
-        np.add.at(table, self.facets, own)
+        """Each cell adds 1, its rank and its number to its facets, and so learns of the other.
+
+        The three share one integer, in which they start at the bits 54, 32 and 0.
+        """
+        own = np.repeat((1 << 54) + (self.comm.rank << 32) + np.arange(len(self)), self.nodes)
+        sums = dolfinx.la.vector(facet_map, 1, dtype=np.int64)
+        np.add.at(sums.array, self.facets.ravel(), own)
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
         sums.scatter_forward()
-        others, ranks, cells = (table[self.facets] - own).reshape(-1, 3).T
+        rest = sums.array.take(self.facets.ravel()) - own
+        others, ranks, cells = rest >> 54, rest >> 32 & (1 << 22) - 1, rest & (1 << 32) - 1
         with collectively(self.comm):
             if others.max() > 1:
                 place = ", ".join(f"{x:.6g}" for x in self.centres[others.argmax() // self.nodes])
@@ -150,14 +171,14 @@ class Cells:
         return neighbours.reshape(-1, self.nodes).astype(np.int32), halo
 
     def _match_nodes(self) -> Ints:
-        theirs = self.halo.extend(self.vertex_ids)[self.neighbours]
-        matching = np.zeros((len(self), self.nodes, self.nodes), np.int8)
-        for node in range(1, self.nodes):
-            matching[self.vertex_ids[:, None, :] == theirs[:, :, node, None]] = node
-        face = np.arange(self.nodes)
-        matching[:, face, face] = face.sum() - matching.sum(axis=2)
-        matching[self.neighbours < 0] = face
-        return matching
+        ids = np.ascontiguousarray(self.halo.extend(self.vertex_ids).T)
+        matching = np.zeros((self.nodes, self.nodes, len(self)), np.int8)
+        for face, (others, matches) in enumerate(zip(self.neighbours.T, matching, strict=True)):
+            for node, theirs in enumerate(ids[1:].take(others, axis=1), start=1):
+                matches += (ids[:, : len(self)] == theirs) * np.int8(node)
+            matches[face] = sum(range(self.nodes)) - matches.sum(axis=0, dtype=np.int8)
+            matches[:, others < 0] = np.arange(self.nodes)[:, None]
+        return np.ascontiguousarray(matching.transpose(2, 0, 1))
 
     def _surface(self) -> Surface:
         cells, faces = np.nonzero(self.neighbours < 0)

@@ -3,6 +3,7 @@
 Flat interfaces keep the stages of a sweep few, and every group of ranks gets the same parts.
 """
 
+import functools
 from typing import Any
 
 from mpi4py import MPI
@@ -23,7 +24,10 @@ _HALVINGS = 48
 
 def from_whole(comm: Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     """Of a mesh that every rank holds."""
-    owners = bisect(arrays.points[arrays.cells].mean(axis=1), comm.size)
+    owners = np.zeros(len(arrays.cells), np.int32)
+    if comm.size > 1:
+        corners = arrays.points.take(arrays.cells.T, axis=0)
+        owners = bisect(corners.mean(axis=0), comm.size)
     wholes: tuple[Any, ...] = arrays.cells, arrays.points, owners
     return _distributed(comm, *(np.array_split(x, comm.size)[comm.rank] for x in wholes))
 
@@ -55,16 +59,19 @@ def _bisect_runs(comm: Comm, centres: Floats, order: Floats, parts: int) -> Ints
     return owners
 
 
+@functools.cache
+def _element(dim: int) -> Any:
+    return basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
+
+
 def _distributed(comm: Comm, cells: Ints, points: Floats, owners: Ints) -> dolfinx.mesh.Mesh:
     def partitioner(*_: Any) -> Any:
         return dolfinx.cpp.graph.AdjacencyList_int32(owners.reshape(-1, 1))
 
-    dim = points.shape[1]
-    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
     return dolfinx.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, np.int64),
-        ufl.Mesh(element),
+        ufl.Mesh(_element(points.shape[1])),
         np.ascontiguousarray(points, float),
         partitioner,
     )

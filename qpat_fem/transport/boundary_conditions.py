@@ -65,8 +65,19 @@ class BoundaryConditions:
         if size == 0:
             return sparse.csr_array((0, 0))
         faces, directions = self.faces[self.reflecting], self.directions[self.reflecting]
-        by_face = np.argsort(faces, kind="stable")
-        bins = np.split(by_face, np.flatnonzero(np.diff(faces[by_face])) + 1)
+        by_face, counts = np.argsort(faces, kind="stable"), np.bincount(faces)
+        firsts, lit = counts.cumsum() - counts, np.flatnonzero(counts)
+        # Faces share a table if they agree in normal, index and the ordinates that enter.
+        entering = np.zeros((len(counts), len(ordinates)), bool)
+        entering[faces, directions] = True
+        indices = np.where(self.mirrors, 0.0, self.indices)
+        numbers = np.column_stack([surface.normals[lit].round(13) + 0.0, indices[lit]])
+        keys = np.hstack(
+            [np.ascontiguousarray(numbers).view(np.uint8), np.packbits(entering[lit], axis=1)]
+        )
+        _, examples, tables = np.unique(
+            keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+        )
         samples = half_sphere(surface.normals.shape[1], len(ordinates))
         scaled = ordinates.directions.shape[1] == 3 and len(ordinates) > _UNSCALED
         # By index, with 0 for a mirror: the samples' reflectance, and the escape to scale to.
@@ -75,23 +86,25 @@ class BoundaryConditions:
             cosines = (np.arange(10_000) + 0.5) / 10_000
             escape = float(np.mean(cosines * (1 - fresnel.reflectance(cosines, index))) / 2)
             kinds[index] = fresnel.reflectance(samples[:, 0], index), escape if scaled else np.nan
-        tables: dict[bytes, tuple[Ints, Ints, Floats]] = {}
-        rows, columns, values = [], [], []
-        for entries in bins:
-            face, own = faces[entries[0]], directions[entries]
-            normal, kind = surface.normals[face], 0.0 if self.mirrors[face] else self.indices[face]
-            key = np.append(normal.round(13) + 0.0, kind).tobytes() + own.tobytes()
-            if key not in tables:
-                local = np.ascontiguousarray(ordinates.directions[own] @ sampling.frame(-normal))
-                table = _table(local, ordinates.weights[own], samples, *kinds[kind])
-                filled = np.nonzero(table)
-                tables[key] = filled[0], filled[1], table[filled]
-            row, column, value = tables[key]
-            rows.append(entries[row])
-            columns.append(entries[column])
-            values.append(value)
-        places = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(values), places), shape=(size, size))
+        lengths, columns, values = [np.zeros(1, int)], [], []
+        for face in lit[examples]:
+            own = np.flatnonzero(entering[face])
+            local = ordinates.directions[own] @ sampling.frame(-surface.normals[face])
+            table = _table(local, ordinates.weights[own], samples, *kinds[indices[face]])
+            filled = table.nonzero()
+            lengths.append(np.bincount(filled[0], minlength=len(own)))
+            columns.append(filled[1])
+            values.append(table[filled])
+        # The tables stand one below another. Each entry takes a row of its face's table, whose
+        # columns count that face's entries.
+        stacked = np.concatenate(values), np.concatenate(columns), np.concatenate(lengths).cumsum()
+        heights = counts[lit[examples]]
+        shifts = (heights.cumsum() - heights)[tables] - firsts[lit]
+        chosen = np.empty(size, int)
+        chosen[by_face] = np.arange(size) + np.repeat(shifts, counts[lit])
+        rows = sparse.csr_array(stacked, (heights.sum(), heights.max()))[chosen]
+        places = by_face[np.repeat(firsts[faces], np.diff(rows.indptr)) + rows.indices]
+        return sparse.csr_array((rows.data, places, rows.indptr), (size, size))
 
 
 def half_sphere(dim: int, ordinates: int) -> Floats:

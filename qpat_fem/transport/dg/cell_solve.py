@@ -79,7 +79,7 @@ def _solve(rhs: Any, beta: Any, total: Any, nodes: Size) -> None:
         rhs[i] = (determinant * inverse) * rhs[i] - common + positive_part(beta[i]) * summed
 
 
-def cell_records(gradients: Floats, twins: Ints, dtype: Any) -> Floats:
+def cell_records(gradients: Floats, twins: Floats, dtype: Any) -> Floats:
     """All that a sweep needs of a cell but its neighbours, in one row.
 
     That is σt, which the caller fills in; ``twins``, the neighbours' nodes at those of each face,

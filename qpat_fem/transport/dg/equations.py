@@ -52,16 +52,25 @@ class Emission(NamedTuple):
 
 
 class Equations:
-    """Streaming and scattering on one mesh. The radiance exists only a block at a time."""
+    """Streaming and scattering on one mesh. The radiance exists only a block at a time.
 
-    def __init__(self, setting: Setting, space: Workspace) -> None:
-        self.space = space
+    Equations ``like`` these, with other ordinates, lend their work space and their tables.
+    """
+
+    def __init__(self, setting: Setting, like: "Equations | None" = None) -> None:
+        self.space: Workspace = like.space if like else Workspace()
         self.cells = cells = setting.domain.cells
         self.scattering, self.conditions = setting.scattering, setting.conditions
         self.weights = setting.ordinates.weights
         self.refraction = refraction = setting.refraction
         directions = setting.ordinates.directions
-        self.sweeper = Sweeper(cells, directions, self.conditions, refraction.interfaces)
+        self.sweeper: Sweeper = Sweeper(
+            cells,
+            directions,
+            self.conditions,
+            refraction.interfaces,
+            like.sweeper if like else None,
+        )
         self._interfaces = None
         if refraction.varies:
             self._interfaces = couplings(cells, setting.ordinates, refraction, self.sweeper.cuts)

@@ -14,7 +14,6 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.lanes import sized
 from qpat_fem.base.parallel import anywhere, largest, total
-from qpat_fem.base.workspace import Workspace
 from qpat_fem.transport.dg import kernels
 from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
@@ -44,9 +43,7 @@ class DG:
         self.vertices: Vertices = (
             like.vertices if like else Vertices(setting.domain, setting.petsc_options)
         )
-        self.equations: Equations = Equations(
-            setting, like.equations.space if like else Workspace()
-        )
+        self.equations: Equations = Equations(setting, like.equations if like else None)
         self.batch = batch_width(largest(setting.domain.world, self.equations.size))
         self._solvers: dict[int, Krylov] = {}
 

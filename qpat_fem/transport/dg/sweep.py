@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from qpat_fem.base.lanes import sized
 from qpat_fem.model.cells import Cells, face_nodes
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.dg import cell_solve, kernels
-from qpat_fem.transport.dg.order import sweep_order
+from qpat_fem.transport.dg.order import Order, sweep_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,41 @@ class _Message:
     late_cuts: Ints
 
 
+class _Tables:
+    """The mesh as the kernels of `cell_solve` read it, whatever the directions."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        self._inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
+        own = np.arange(len(cells), dtype=np.int32)[:, None]
+        self.neighbours = np.where(self._inside, cells.neighbours, own)
+        #: (cells, faces, face nodes), the neighbour's node at each node of a face.
+        self._twins = cells.matching[:, np.arange(cells.nodes)[:, None], face_nodes(cells.dim)]
+        #: By precision: the `cell_records`, and the σt that they hold.
+        self._records: dict[Any, tuple[Floats, Floats | None]] = {}
+
+    @cached_property
+    def across(self) -> Ints:
+        """(cells, faces, face nodes), the neighbour's dofs."""
+        return np.ascontiguousarray(self.neighbours[:, :, None] * self._cells.nodes + self._twins)
+
+    def records(self, total: Floats, dtype: Any) -> Floats:
+        """The `cell_records` with this σt."""
+        if dtype not in self._records:
+            twins = (self._twins * self._inside[:, :, None]).reshape(len(total), -1)
+            packed = twins @ 4.0 ** np.arange(twins.shape[1])
+            self._records[dtype] = (
+                cell_solve.cell_records(self._cells.gradients, packed, dtype),
+                None,
+            )
+        records, held = self._records[dtype]
+        if held is not total:
+            records[:, 0], self._records[dtype] = total, (records, total)
+        return records
+
+
 class Sweeper:
-    """Sweeps over a mesh.
+    """Sweeps over a mesh. A sweeper ``like`` it, with other directions, lends what it can.
 
     Attributes:
         boundary: the entries of the BoundaryConditions.
@@ -81,23 +115,20 @@ class Sweeper:
     """
 
     def __init__(
-        self, cells: Cells, directions: Floats, conditions: BoundaryConditions, interfaces: Bools
+        self,
+        cells: Cells,
+        directions: Floats,
+        conditions: BoundaryConditions,
+        interfaces: Bools,
+        like: "Sweeper | None" = None,
     ) -> None:
         self.cells, self.directions = cells, directions
-        self._order = order = sweep_order(cells, directions, interfaces)
+        self._tables: _Tables = like._tables if like else _Tables(cells)
+        lent = like._order_for(directions) if like else None
+        order = lent or sweep_order(cells, directions, interfaces)
+        self._order: Order = order
         surface, halo = cells.surface, cells.halo
-        inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
-        self._neighbours = np.where(
-            inside, cells.neighbours, np.arange(len(cells), dtype=np.int32)[:, None]
-        )
-        twins = np.take_along_axis(cells.matching, face_nodes(cells.dim)[None], axis=2)
-        self._across = self._neighbours[:, :, None] * cells.nodes + twins
-        self._twins = np.zeros(len(cells), np.int32)
-        for place, column in enumerate((twins * inside[:, :, None]).reshape(len(cells), -1).T):
-            self._twins |= column.astype(np.int32) << 2 * place
-        #: By precision: the `cell_records`, and the σt that they hold.
-        self._records: dict[Any, tuple[Floats, Floats | None]] = {}
-        self.boundary = self._crossings(
+        self.boundary = self.crossings(
             conditions.directions,
             surface.cells[conditions.faces],
             surface.faces[conditions.faces],
@@ -108,38 +139,38 @@ class Sweeper:
         cuts = np.vstack([order.cuts, late])
         by_direction = np.argsort(cuts[:, 0], kind="stable")
         ways, inner, faces = cuts[by_direction].T
-        self.cuts = self._crossings(ways, inner, faces, shared=True)
+        self.cuts = self.crossings(ways, inner, faces, shared=True)
         self._late_cut = np.zeros(order.late.shape, int)
         self._late_cut[order.late] = np.argsort(by_direction)[len(order.cuts) :]
         # A cut on the halo reads its own cell at first; the message then brings the true values.
-        position = self.cuts.dofs % cells.nodes
-        position -= position > faces[:, None]
-        self._upwind = self._across[inner[:, None], faces[:, None], position].astype(int)
+        twins = cells.matching[inner[:, None], faces[:, None], self.cuts.dofs % cells.nodes]
+        self._upwind = self._tables.neighbours[inner, faces, None].astype(int) * cells.nodes + twins
         self._messages: dict[tuple[int, int], list[tuple[int, _Message | None]]] = {}
 
     def blocks(self, size: int) -> Iterator[slice]:
         """Ranges of about ``size`` directions, which keep opposite directions together."""
         pairs = len(self.directions) // 2
-        edges = 2 * np.linspace(0, pairs, -(-pairs // max(size // 2, 1)) + 1).round().astype(int)
-        return map(slice, edges[:-1].tolist(), edges[1:].tolist())
+        count = -(-pairs // max(size // 2, 1))
+        edges = [2 * round(pairs * i / count) for i in range(count + 1)]
+        return map(slice, edges[:-1], edges[1:])
 
     def sweep(self, psi: Floats, block: slice, total: Floats, cut_values: Floats | None) -> None:
         """Replace the source in ``psi``, shape (block, cells, nodes, sources), by the radiance.
 
         ``cut_values`` receives the radiance that then arrives at the cuts.
         """
-        order, records = self._order, self._records_with(total, psi.dtype)
+        order, records = self._order, self._tables.records(total, psi.dtype)
         late, nodes, directions = [], sized(self.cells.nodes), self.directions[block]
         for stage, message in self._schedule(block):
             span = order.steps[block], order.stages[stage, block], order.stages[stage + 1, block]
             if psi.shape[3] == 1:
                 upcoming = None if order.upcoming is None else order.upcoming[block]
                 cell_solve.sweep_single(
-                    psi, directions, *span, upcoming, records, self._neighbours, nodes
+                    psi, directions, *span, upcoming, records, self._tables.neighbours, nodes
                 )
             else:
                 sizes = nodes, cell_solve.cells_at_once(psi), sized(psi.shape[3])
-                cell_solve.sweep_batch(psi, directions, *span, records, self._across, *sizes)
+                cell_solve.sweep_batch(psi, directions, *span, records, self._tables.across, *sizes)
             if message is not None:
                 late.append((message.late_cuts, self._trade(_by_dof(psi), message)))
         if cut_values is not None and len(self.cuts):
@@ -147,14 +178,10 @@ class Sweeper:
             for rows, values in late:
                 cut_values[rows] = values
 
-    def _records_with(self, total: Floats, dtype: Any) -> Floats:
-        if dtype not in self._records:
-            records = cell_solve.cell_records(self.cells.gradients, self._twins, dtype)
-            self._records[dtype] = records, None
-        records, held = self._records[dtype]
-        if held is not total:
-            records[:, 0], self._records[dtype] = total, (records, total)
-        return records
+    def _order_for(self, directions: Floats) -> Order | None:
+        """The schedule of directions that are all among this sweeper's, as in Lebedev's rules."""
+        same = (directions[:, None] == self.directions).all(axis=2)
+        return self._order.of(same.argmax(axis=1)) if same.any(axis=1).all() else None
 
     def _trade(self, psi: Floats, message: _Message) -> Floats:
         """Swap face values with the neighbours, lift them, and return those that came late."""
@@ -183,7 +210,7 @@ class Sweeper:
         halo, sides = self.cells.halo, []
         for stages in (self._order.sent, self._order.received):
             slots, ways = np.nonzero(stages[:, block] == stage)
-            faces = self._crossings(
+            faces = self.crossings(
                 ways + block.start, halo.cells[slots], halo.faces[slots], shared=True
             )
             faces.directions[:] -= block.start
@@ -192,15 +219,16 @@ class Sweeper:
         faces.rates[late] = 0
         return _Message(*sides[0], *sides[1], late, self._late_cut[:, block][slots, ways][late])
 
-    def _crossings(self, ways: Ints, inner: Ints, faces: Ints, *, shared: bool) -> Crossings:
+    def crossings(self, ways: Ints, inner: Ints, faces: Ints, *, shared: bool) -> Crossings:
         """With ``shared``, a face's nodes stand in an order on which its two cells agree."""
         cells = self.cells
-        nodes = face_nodes(cells.dim)[faces]
+        nodes = face_nodes(cells.dim).take(faces, axis=0)
         if shared:
             ranking = np.argsort(cells.vertex_ids[inner[:, None], nodes], axis=1)
             nodes = np.take_along_axis(nodes, ranking, axis=1)
-        rates = np.einsum("ex,ex->e", self.directions[ways], cells.gradients[inner, faces])
         first = inner.astype(int) * cells.nodes
+        gradients = cells.gradients.reshape(-1, cells.dim).take(first + faces, axis=0)
+        rates = np.einsum("ex,ex->e", self.directions.take(ways, axis=0), gradients)
         return Crossings(np.array(ways, int), first[:, None] + nodes, first + faces, rates)
 
 
