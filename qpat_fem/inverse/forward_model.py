@@ -75,7 +75,7 @@ class ForwardModel:
         everywhere = [[1.0] * experiment.shape[1]] * experiment.shape[0]
         problem = posed(experiment, everywhere if data is None else data, start, options)
         self._basis = own = problem.basis
-        self._medium, self._tolerance = start, experiment.options.tolerance
+        self._medium, self._tolerance = start, experiment.options.tolerance or 1e-8
         self._unknowns = _Fields(own, problem.tissue, options.unknowns, problem.factors, **sites)
         transport, tissue = experiment.discretise(start, may_fold=own.dim < own.body.dim)
         instrument = problem.measurement.instrument
