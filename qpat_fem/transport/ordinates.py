@@ -1,9 +1,9 @@
 """Quadrature rules over directions."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
@@ -53,7 +53,13 @@ def ordinates(dim: int, count: int | None = None) -> Ordinates:
         angles = np.pi * (np.arange(half) + 0.5) / half
         degree = min(half - 1, round(2 * np.sqrt(half)))
         return _paired(np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(half), degree)
-    count = min(points for points in _LEBEDEV if points >= count)
+    return _lebedev(min(points for points in _LEBEDEV if points >= count))
+
+
+@functools.cache
+def _lebedev(count: int) -> Ordinates:
+    from scipy import integrate  # It loads much of SciPy, which a run in 2D does not need.
+
     points, weights = integrate.lebedev_rule(_LEBEDEV[count])
     degree = max(min(_LEBEDEV[count] // 2, 3), int(np.sqrt(count / 2.3)) - 1)
     if count >= 50:

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import point_text, warn_user
@@ -98,6 +97,8 @@ def _excess_in(block: Block, nodal: Floats) -> Iterator[tuple[Ints, Floats]]:
     order, edges = shape.order(block.nodes.shape[1]), shape.edges
     if order == 1:
         return
+    from scipy.optimize import linear_sum_assignment  # It is slow to load, and seldom needed.
+
     on_edges = block.nodes[:, shape.corners :][:, : len(edges) * (order - 1)]
     inner, ends = nodal[on_edges.reshape(len(corners), len(edges), -1)], nodal[corners[:, edges]]
     middles = ends.mean(axis=2)
