@@ -1,8 +1,7 @@
 """Rows of a table into lanes and back, for kernels that work on several cells at once.
 
-Each row is one short load. Shuffles then turn them into one vector for each column (`gather`), or
-lay them end to end (`join`). That is faster than a processor's own gather instructions, and needs
-none.
+Each row is one short load. Shuffles then lay the rows end to end (`join`), or repeat each of their
+columns (`spread`). That is faster than a processor's own gather instructions, and needs none.
 """
 
 import platform
@@ -16,32 +15,15 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qpat_fem.base.compiler import kernel
-from qpat_fem.base.lanes import Lanes, address_of, filled
+from qpat_fem.base.lanes import Lanes, address_of, filled, shuffle
 
-#: The rows that `gather` takes at once.
-WIDTH = 8
 _WORD = ir.IntType(32)
 # The bits of x86's MXCSR that read and write numbers below the normal range as zero.
 _FLUSH = 0x8040
 
 
-def _shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(places))(list(places)))
-
-
-def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Transpose the two 4 x 4 blocks that four vectors of eight hold."""
-
-    def mixed(first: Any, second: Any, *places: int) -> Any:
-        return _shuffle(builder, first, second, [*places, *(x + 4 for x in places)])
-
-    a, b, c, d = vectors
-    low, high = ([mixed(*x, k, k + 8, k + 1, k + 9) for x in ((a, b), (c, d))] for k in (0, 2))
-    return [mixed(*x, k, k + 1, k + 8, k + 9) for x in (low, high) for k in (0, 2)]
-
-
 def _rows(
-    context: Any, builder: Any, kind: Any, arguments: Any, count: int, height: int = WIDTH
+    context: Any, builder: Any, kind: Any, arguments: Any, count: int, height: int
 ) -> list[Any]:
     """Pointers to ``count`` entries of each row, from (table, rows, stride, first column)."""
     table, rows, stride, first = arguments
@@ -49,41 +31,6 @@ def _rows(
     numbers = (builder.load(builder.gep(rows, [_WORD(k)])) for k in range(height))
     offsets = (builder.add(builder.mul(x, stride), first) for x in numbers)
     return [builder.bitcast(address_of(context, builder, kind, table, x), row) for x in offsets]
-
-
-@intrinsic
-def gather(_: Any, table: Any, rows: Any, stride: Any, first: Any, count: Any) -> Any:
-    """Four lanes: ``len(count)`` columns from ``first`` on, of the WIDTH ``rows`` in registers."""
-    size = len(count)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        own = [
-            builder.load(x, align=4) for x in _rows(context, builder, table, arguments[:4], size)
-        ]
-        places = [min(k, size - 1) + half * size for half in range(2) for k in range(4)]
-        joined = [_shuffle(builder, own[k], own[k + 4], places) for k in range(4)]
-        return context.make_tuple(builder, signature.return_type, _transposed(builder, joined))
-
-    columns = types.UniTuple(Lanes(WIDTH, table.dtype), 4)
-    return columns(table, rows, types.intp, types.intp, count), build
-
-
-@intrinsic
-def scatter(_: Any, table: Any, rows: Any, columns: Any, count: Any) -> Any:
-    """Write ``len(count)`` lanes in registers as whole rows of a table."""
-    size = len(count)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        lanes = [
-            builder.load(builder.gep(arguments[2], [_WORD(min(k, size - 1))])) for k in range(4)
-        ]
-        joined, whole = _transposed(builder, lanes), context.get_value_type(types.intp)
-        places = _rows(context, builder, table, (*arguments[:2], whole(size), whole(0)), size)
-        for k, place in enumerate(places):
-            own = range(k // 4 * 4, k // 4 * 4 + size)
-            builder.store(_shuffle(builder, joined[k % 4], joined[k % 4], own), place, align=4)
-
-    return types.none(table, rows, columns, count), build
 
 
 def padded(count: int) -> int:
@@ -95,15 +42,15 @@ def _end_to_end(builder: Any, addresses: list[Any]) -> Any:
     vectors = [builder.load(x, align=4) for x in addresses]
     count = vectors[0].type.count
     places = [min(k, count - 1) for k in range(padded(count))]
-    vectors = [_shuffle(builder, x, x, places) for x in vectors]
+    vectors = [shuffle(builder, x, x, places) for x in vectors]
     while len(vectors) > 1:
         pairs = zip(vectors[::2], vectors[1::2], strict=True)
-        vectors = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        vectors = [shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
     return vectors[0]
 
 
 def _repeated(builder: Any, vector: Any, entries: range, times: int) -> Any:
-    return _shuffle(builder, vector, vector, [k for k in entries for _ in range(times)])
+    return shuffle(builder, vector, vector, [k for k in entries for _ in range(times)])
 
 
 @intrinsic
@@ -158,16 +105,6 @@ def spread_words(_: Any, source: Any, height: Any, count: Any) -> Any:
         return _repeated(builder, vector, range(len(height)), room)
 
     return Lanes(len(height) * room, types.int32)(source, height, count), build
-
-
-@intrinsic
-def words(_: Any, source: Any) -> Any:
-    """Lanes of integers, from lanes that hold whole numbers."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fptosi(arguments[0], context.get_value_type(signature.return_type))
-
-    return Lanes(source.width, types.int32)(source), build
 
 
 @intrinsic

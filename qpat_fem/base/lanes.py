@@ -174,6 +174,27 @@ def registers(_: Any, example: Any) -> Any:
     return types.CPointer(example)(example), build
 
 
+@intrinsic
+def sum_of_parts(_: Any, value: Any, parts: Any) -> Any:
+    """Cut the lanes into ``len(parts)`` equal parts, and put their sum in the place of each."""
+    width = value.width
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        summed = own = arguments[0]
+        for shift in range(width // len(parts), width, width // len(parts)):
+            turned = shuffle(builder, own, own, [(k + shift) % width for k in range(width)])
+            summed = builder.fadd(summed, turned, flags=_FLAGS)
+        return summed
+
+    return value(value, parts), build
+
+
+def shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    """Within an intrinsic: these lanes of two vectors that are laid end to end."""
+    numbers = ir.VectorType(ir.IntType(32), len(places))(list(places))
+    return builder.shuffle_vector(first, second, numbers)
+
+
 def filled(builder: Any, vector: Any, numbers: Any) -> Any:
     """Within an intrinsic: a vector of these numbers."""
     lanes = vector(None)

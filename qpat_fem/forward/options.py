@@ -41,7 +41,12 @@ class SolverOptions:
     )
     scheme: str = option("The discretisation in space.", "dg", choices=SCHEMES)
     degree: int = option('Of the elements: 1, or for "supg" also 2.', 1)
-    tolerance: float = option("Of a simulation's transport solves.", 1e-8, rule=fraction)
+    tolerance: float | None = option(
+        "The share to which a simulation's transport solves lower their residual. By default they "
+        "stop once the fluence has settled to 0.02% in every cell, or else at 1e-8.",
+        None,
+        rule=fraction,
+    )
     petsc_options: Mapping[str, Any] | None = option(
         'For PETSc, each with the prefix "transport_", "diffusion_" or "streaming_", as in '
         '"transport_ksp_monitor".',

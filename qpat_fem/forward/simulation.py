@@ -23,6 +23,7 @@ from qpat_fem.model.fields import Function, to_function
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
+from qpat_fem.transport.krylov import AMPLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ def simulate(
         transport, tissue = discretise(medium, resolution, may_fold=may_fold)
         gauge = on_cells(transport.mesh) if grid is None else on_pixels(transport.mesh, grid)
         estimator = Estimator(transport, medium, tissue, gauge, options.accuracy)
-        solution = _solve(transport, tissue, options.tolerance, estimator, callback)
+        solution = _solve(transport, tissue, options.tolerance or AMPLE, estimator, callback)
         estimate = estimator.estimate()
         if (resolution := refiner.finer(transport, estimate)) is None:
             break

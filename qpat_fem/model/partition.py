@@ -24,7 +24,7 @@ _HALVINGS = 48
 
 def from_whole(comm: Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     """Of a mesh that every rank holds."""
-    owners = np.zeros(len(arrays.cells), np.int32)
+    owners: Ints = np.zeros(len(arrays.cells), np.int32)
     if comm.size > 1:
         corners = arrays.points.take(arrays.cells.T, axis=0)
         owners = bisect(corners.mean(axis=0), comm.size)

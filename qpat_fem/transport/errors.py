@@ -11,9 +11,12 @@ iterations of the companion:
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.parallel import total
 from qpat_fem.model.variation import Variation
 from qpat_fem.transport import ordinates as rules
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
@@ -32,8 +35,8 @@ ANGULAR_ORDER = {2: 1.75, 3: 1.3}
 _SHARE = 0.275
 # And this share of the degree of scattering, so that its truncation shows too.
 _DEGREE_SHARE = 0.4
-# Of the companion's solves. An estimate needs one digit.
-_TOLERANCE = 0.01
+# Of the companion's solves. It moves the estimate by a few percent, which needs one digit.
+_TOLERANCE = 0.05
 # Of the DG solve against which another scheme is held.
 _REFERENCE_TOLERANCE = 1e-5
 # The quadratic part of the radiance leaves out the cubic one and the kinks at edges and shadows.
@@ -101,7 +104,6 @@ class Errors:
         direct = light.direct(modes=self._modes)
         strengths, means = self._operator.strengths, np.abs(fine.fluence.mean(axis=1))
         self._reduced = strengths[0] - (strengths[1] if len(strengths) > 1 else 0)
-        coarse = self._solve_near(fine, light.source_terms(companion.scheme.setting), direct)
         shares, jumps = np.full(means.shape, _SPACE_FACTOR), np.zeros(means.shape)
         if direct is not None:
             thickness = (self._operator.total * cells.widths)[:, None]
@@ -111,10 +113,13 @@ class Errors:
             jumps = cells.jumps(direct[0])
         depth = (self._reduced * cells.widths / np.pi)[:, None]
         self.misplaced = _MISPLACED * depth / (1 + depth) * jumps
-        self._truncation = Truncation(coarse, shares)
+        units = total(cells.comm, means.max(axis=0), MPI.MAX) + 1e-300
+        terms = light.source_terms(companion.scheme.setting)
+        coarse, self._truncation = self._solve_near(fine, terms, direct, shares, units)
+        of_space = units * self._fluence(self._truncation.right_hand_side(np.float32))
         self._of_scheme = fine.fluence - light.fluence
         self.parts = {
-            "space": self._fluence(self._truncation.right_hand_side()) + self._of_scheme,
+            "space": of_space + self._of_scheme,
             "angle": companion.ratio * (fine.fluence - coarse.fluence),
         }
         # A jump is shared by two cells, each of which errs by half of it.
@@ -147,10 +152,20 @@ class Errors:
         of_coefficients = np.abs(adjoint.moments[0]).mean(axis=1) * self._lost
         return (np.abs(of_space) + of_coefficients) / equilibrium + of_scheme
 
-    def _solve_near(self, fine: Radiance, terms: SourceTerms, direct: Floats | None) -> Radiance:
-        """The companion's solution, as a correction to the fine one."""
+    def _solve_near(
+        self,
+        fine: Radiance,
+        terms: SourceTerms,
+        direct: Floats | None,
+        shares: Floats,
+        units: Floats,
+    ) -> tuple[Radiance, Truncation]:
+        """The companion's solution, as a correction to the fine one, and the Truncation.
+
+        The sweep that finds the residual gives the fine radiance in the companion's directions.
+        """
         operator, equations = self._operator, self._equations
-        vector = np.zeros((equations.size, fine.fluence.shape[2]))
+        vector = np.zeros((equations.size, fine.fluence.shape[2]), fine.precision)
         x = equations.parts(vector)
         x.moments[:] = fine.moments[: self._modes]
         collided = x.moments if direct is None else x.moments - direct
@@ -159,15 +174,17 @@ class Errors:
         residual = -vector
         equations.parts(residual).moments[:] = -collided
         emission = equations.emission(x.moments, operator.strengths, "emission")
-        entering = operator.entering(terms)
-        equations.transport(operator.total, emission, x, entering, equations.parts(residual))
-        vector += operator.invert(residual, _TOLERANCE, None)[0]
-        return Radiance(operator, vector, terms, 0, None)
+        truncation = Truncation(operator, emission, shares, units)
+        entering, out = operator.entering(terms), equations.parts(residual)
+        equations.transport(operator.total, emission, x, entering, out, observer=truncation.add)
+        solution = operator.invert(residual, _TOLERANCE, None)[0]
+        solution += vector
+        return Radiance(operator, solution, terms, 0, None, fine.precision), truncation
 
     def _on_faces(self, moments: Floats, faces: Crossings, flip: int) -> Floats:
         """The radiance that some moments stand for; in the reverse directions if ``flip`` is 1."""
         harmonics = self._equations.scattering.synthesis[faces.directions ^ flip]
-        values = moments.reshape(len(moments), -1, moments.shape[3])[:, faces.dofs]
+        values = moments.reshape(len(moments), -1, moments.shape[3]).take(faces.dofs, axis=1)
         return np.einsum("em,mens->ens", harmonics, values)
 
     def _fluence(self, rhs: Floats) -> Floats:
@@ -192,10 +209,11 @@ class Errors:
         self.unresolved["coefficients"] = share[:, None] * np.abs(coarse.fluence).mean(axis=1)
         shift = absorption.missed - np.minimum(absorption.spread * share, mean)
         direct = light.direct(shift + scattering.missed * kernel[0], self._modes)
-        rhs = coarse.perturbation(shift, scattering.missed, direct, np.float64)
+        rhs = coarse.perturbation(shift, scattering.missed, direct, coarse.precision)
         removal = (kernel[0] - kernel)[equations.scattering.degrees, :, None]
         slopes = absorption.slope + removal * scattering.slope
-        operator.add_sweep(rhs, Emission.of(-_product(slopes[..., None], coarse.moments)), None)
+        source = -_product(slopes[..., None], coarse.moments).astype(rhs.dtype)
+        operator.add_sweep(rhs, Emission.of(source), None)
         self.parts["coefficients"] = self._fluence(rhs)
         # For `contributions`: the sizes of these sources. A slope acts through that of the light.
         sizes = np.abs(coarse.moments)

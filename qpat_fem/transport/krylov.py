@@ -1,6 +1,7 @@
 """GMRES around a matrix-free operator and its preconditioner."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -13,12 +14,27 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import ConvergenceError
 from qpat_fem.base.parallel import Comm, largest
 from qpat_fem.base.workspace import Workspace
-from qpat_fem.transport.mixed_precision import BASIS, MixedPrecision
+from qpat_fem.transport.mixed_precision import BASIS, MixedPrecision, Watch
 
 PREFIX = "transport_"
 
 # A solve that needs more iterations than this gets a long basis, within some bytes on each rank.
 _PATIENCE, _LONG_BASIS, _BASIS_BYTES = 40, 100, 1.5e9
+
+
+class Ample(float):
+    """A tolerance that is usually stricter than need be, and stands where the user states none.
+
+    A scheme may use it like any other. Or it may stop as soon as the estimated error of the fluence
+    is below the share `in_each_cell` of that cell's own fluence, however dark the cell is.
+    """
+
+    #: A fiftieth of the error that the default ordinates leave, and far below any image's noise.
+    in_each_cell = 2e-4
+
+
+#: Its value ends a solve in which some cell is too dark to settle.
+AMPLE = Ample(1e-8)
 
 
 class Krylov:
@@ -39,25 +55,31 @@ class Krylov:
         chosen = petsc.any_stated(PREFIX, options)
         self._mixed = MixedPrecision(comm, size, mixed) if mixed and not chosen else None
         self._operator, self._preconditioner = petsc.Shell(), petsc.Shell()
-        self._ksp = ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(petsc.shell_matrix(comm, size, self._operator))
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(self._preconditioner)
-        ksp.setOptionsPrefix(PREFIX)
+        self._size, self._options = size, options
         affordable = int(_BASIS_BYTES / (8 * largest(comm, size)))
         self._longer = min(affordable, _LONG_BASIS)
         if affordable <= BASIS or petsc.stated(PREFIX + "ksp_gmres_restart", options):
             self._longer = 0
+        if chosen and self._ksp.type not in ("gmres", "fgmres", "lgmres"):
+            self._longer = 0
+
+    @cached_property
+    def _ksp(self) -> PETSc.KSP:
+        """Most solves never need it."""
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(petsc.shell_matrix(self._comm, self._size, self._operator))
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(self._preconditioner)
+        ksp.setOptionsPrefix(PREFIX)
         defaults = {
             "ksp_type": "gmres",
             "ksp_gmres_restart": BASIS,
             "ksp_max_it": 2000,
             "ksp_divtol": 1e30,  # A warm start may be far off.
         }
-        with petsc.options(PREFIX, defaults, options):
+        with petsc.options(PREFIX, defaults, self._options):
             ksp.setFromOptions()
-        if ksp.type not in ("gmres", "fgmres", "lgmres"):
-            self._longer = 0
+        return ksp
 
     def solve(
         self,
@@ -68,16 +90,27 @@ class Krylov:
         tolerance: float,
         *,
         warm: bool,
+        watch: Watch | None = None,
     ) -> int:
-        """Overwrite ``solution``, which is the start if ``warm``, and count the iterations."""
-        ksp, done = self._ksp, 0
+        """Overwrite ``solution``, which is the start if ``warm``, and count the iterations.
+
+        A ``watch`` may end the iterations in mixed precision before the tolerance is reached.
+        """
+        done = 0
         if self._mixed is not None:
             done, converged = self._mixed.solve(
-                operator, preconditioner, rhs.ravel(), solution.ravel(), tolerance, warm=warm
+                operator,
+                preconditioner,
+                rhs.ravel(),
+                solution.ravel(),
+                tolerance,
+                warm=warm,
+                watch=watch,
             )
             if converged:
                 return done
             self._mixed, warm = None, True
+        ksp = self._ksp
         ksp.setTolerances(rtol=tolerance if self._tolerance is None else self._tolerance)
         ksp.setInitialGuessNonzero(warm)
         self._operator.action, self._preconditioner.action = operator, preconditioner

@@ -78,7 +78,8 @@ def test_half_of_a_symmetric_body_gives_the_whole_ones_light(sources, tolerance)
     rod = body()
     tilted = replace(MEDIUM, gruneisen=lambda x: 2 + x[2])  # The fluence is the same.
     half, whole = (
-        qp.Experiment(rod, [sources], ordinates=26).simulate(x) for x in (MEDIUM, tilted)
+        qp.Experiment(rod, [sources], ordinates=26, tolerance=1e-8).simulate(x)
+        for x in (MEDIUM, tilted)
     )
     assert (half.settings["halved"], whole.settings["halved"]) == (True, False)
     assert half.settings["light_cells"] == rod.cell_count / 2

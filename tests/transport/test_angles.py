@@ -66,7 +66,9 @@ def test_a_mirror_stands_for_the_other_half(dim):
     for halves, mirrors in [(2, ()), (1, "ymax")]:
         domain = qp.Domain.box([1, halves, 1][:dim], [3, 4 * halves, 2][:dim], length_unit="cm")
         sources = [qp.DiffuseSource("xmin", intensity=1), qp.CollimatedSource("xmax", intensity=1)]
-        fluence = qp.Experiment(domain, sources, mirrors=mirrors).simulate(medium).fluence
+        fluence = (
+            qp.Experiment(domain, sources, mirrors=mirrors, tolerance=1e-8).simulate(medium).fluence
+        )
         grid = [3, 4 * halves, 2][:dim]
         images.append(np.array([qp.to_image(domain, f, grid).values[:, :4] for [f] in fluence]))
     assert images[1] == pytest.approx(images[0], rel=1e-6)

@@ -109,7 +109,7 @@ def void(x):
 )
 def test_energy_is_conserved_in_extreme_media(dim, properties):
     sources = [qp.DiffuseSource("xmin"), qp.CollimatedSource("all", [1, 0.4, -0.3][:dim])]
-    experiment = qp.Experiment(rough_domain(dim, 12 if dim == 2 else 4), sources)
+    experiment = qp.Experiment(rough_domain(dim, 12 if dim == 2 else 4), sources, tolerance=1e-8)
     simulation = experiment.simulate(qp.Medium(**properties))
     assert imbalance(simulation) < 1e-6
     assert simulation.iterations < 40
@@ -121,7 +121,7 @@ def test_isotropic_light_is_an_equilibrium_on_a_curved_mesh_with_cycles(index):
     domain = twisted_domain()
     source = qp.DiffuseSource("all", intensity=1, refracted=True)
     medium = qp.Medium(scattering=3, anisotropy=0.6, refractive_index=index)
-    simulation = qp.Experiment(domain, [source], ordinates=194).simulate(medium)
+    simulation = qp.Experiment(domain, [source], ordinates=194, tolerance=1e-8).simulate(medium)
     assert cell_values(domain, simulation.fluence[0][0], "") == pytest.approx(index**2, rel=0.03)
     assert imbalance(simulation) < 1e-6
 

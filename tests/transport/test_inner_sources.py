@@ -79,7 +79,9 @@ def test_a_fibre_s_tip_fills_its_cone(index):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_an_even_glow_between_mirrors_is_absorbed_where_it_is_emitted(dim, scheme):
     source = qp.VolumeSource(2.0, intensity=3)
-    experiment = qp.Experiment(rough_domain(dim, 2), [source], mirrors="all", scheme=scheme)
+    experiment = qp.Experiment(
+        rough_domain(dim, 2), [source], mirrors="all", scheme=scheme, tolerance=1e-8
+    )
     simulation = experiment.simulate(qp.Medium(absorption=0.5, scattering=3, anisotropy=0.5))
     assert means(simulation) == pytest.approx(12, rel=1e-6)
 
@@ -95,7 +97,7 @@ def test_a_density_that_is_changed_in_place_counts():
 def test_a_small_glowing_region_is_like_a_point():
     domain, medium = qp.Domain.box([2, 2], [20, 20], length_unit="cm"), {"scattering": 8}
     glow = qp.VolumeSource(lambda x: np.abs(x[:2] - 1).max(axis=0) < 0.1)
-    simulation = qp.Experiment(domain, [glow, qp.IsotropicSource([1, 1])]).simulate(
+    simulation = qp.Experiment(domain, [glow, qp.IsotropicSource([1, 1])], tolerance=1e-8).simulate(
         qp.Medium(absorption=0.2, **medium)
     )
     far = np.linalg.norm(domain.cells.centres - 1, axis=1) > 0.6

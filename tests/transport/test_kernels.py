@@ -50,11 +50,26 @@ def test_the_sweep_for_large_meshes_is_that_for_small_ones(monkeypatch):
     monkeypatch.setattr(order, "CACHED", 0)
     monkeypatch.setattr(order, "_TILE", 16)
     large = scheme(3).equations.sweeper
-    assert small._order.upcoming is None
-    assert large._order.upcoming is not None
+    assert (small._order.steps != large._order.steps).any()
     total = random.uniform(0, 9, len(small.cells))
     source = random.random((len(small.directions), len(total), 4, 1))
     assert swept(large, source, total) == pytest.approx(swept(small, source, total), abs=1e-13)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_one_source_is_swept_alike_in_both_precisions(dim):
+    sweeper, random = scheme(dim).equations.sweeper, np.random.default_rng(0)
+    total = random.uniform(0, 9, len(sweeper.cells))
+    source = random.random((len(sweeper.directions), len(total), dim + 1, 1))
+    single, double = (swept(sweeper, source.astype(x), total) for x in "fd")
+    assert np.abs(single - double).max() < 100 * np.finfo("f").eps
+
+
+def test_directions_need_not_come_in_pairs():
+    sweeper = scheme(3).equations.sweeper
+    cells, ways = sweeper.cells, np.array([0, 4, 10])
+    alone = order.sweep_order(cells, sweeper.directions[ways], np.zeros((len(cells), 4), bool))
+    assert (alone.steps == sweeper._order.steps[ways]).all()
 
 
 @pytest.mark.parametrize("dtype", ["f", "d"])
@@ -80,7 +95,7 @@ def test_moments_and_radiance_are_products_with_the_harmonics(dim, sources, dtyp
 def test_the_factors_invert_their_matrix():
     vertices, random = scheme(2).vertices, np.random.default_rng(0)
     gradients = vertices.cells.gradients
-    matrix = vertices.pattern.matrix(gradients @ gradients.transpose(0, 2, 1) + np.eye(3))
+    matrix = vertices.matrix(gradients @ gradients.transpose(0, 2, 1) + np.eye(3))
     loads = random.normal(size=(matrix.size[0], 3))
     found = loads.copy()
     Cholesky(vertices.cells.comm, matrix).solve(found)
@@ -88,8 +103,8 @@ def test_the_factors_invert_their_matrix():
 
 
 def test_the_short_basis_of_large_meshes_gives_the_same_light_as_fast(monkeypatch):
-    usual = experiment(3).simulate(TISSUE)
+    usual = experiment(3, tolerance=1e-8).simulate(TISSUE)
     monkeypatch.setattr(mixed_precision, "_BYTES", 0)
-    short = experiment(3).simulate(TISSUE)
+    short = experiment(3, tolerance=1e-8).simulate(TISSUE)
     assert short.fluence[0][0].x.array == pytest.approx(usual.fluence[0][0].x.array, rel=1e-6)
     assert np.max(short.iterations) <= np.max(usual.iterations) + 3

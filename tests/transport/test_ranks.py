@@ -25,13 +25,16 @@ def experiments():
         qp.CollimatedSource("all", [1, 0.4]),
         qp.PointSource([1, 0.5]),
     ]
-    yield "square", qp.Experiment(rough_domain(2, 12), beams, mirrors="ymax")
+    yield "square", qp.Experiment(rough_domain(2, 12), beams, mirrors="ymax", tolerance=1e-8)
     groups = MPI.COMM_WORLD.size
-    yield "groups", qp.Experiment(rough_domain(2, 6, groups=groups), beams[:2])
+    yield "groups", qp.Experiment(rough_domain(2, 6, groups=groups), beams[:2], tolerance=1e-8)
     ring = [qp.DiffuseSource(lambda x: x[0] > 1.5), qp.CollimatedSource("all", [1, 0.2, 0.1])]
-    yield "ring", qp.Experiment(twisted_domain(), ring, ordinates=14)
+    yield "ring", qp.Experiment(twisted_domain(), ring, ordinates=14, tolerance=1e-8)
     mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 3, 2, 2)
-    yield "ghosted", qp.Experiment(qp.Domain(mesh, length_unit="cm"), beams[:1], ordinates=14)
+    yield (
+        "ghosted",
+        qp.Experiment(qp.Domain(mesh, length_unit="cm"), beams[:1], ordinates=14, tolerance=1e-8),
+    )
 
 
 def results():

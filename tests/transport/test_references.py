@@ -19,7 +19,7 @@ import qpat_fem as qp
 )
 def test_fluence_matches_monte_carlo(name, limit):
     domain, source, medium, fluence = reference(name)
-    simulation = qp.Experiment(domain, [source]).simulate(medium)
+    simulation = qp.Experiment(domain, [source], tolerance=1e-8).simulate(medium)
     error = pixel_error(domain, simulation.fluence[0][0], fluence)
     print(f"{name}: error {error:.2%}, imbalance {imbalance(simulation):.0e}")
     assert error < limit

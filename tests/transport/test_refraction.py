@@ -72,7 +72,9 @@ def test_light_in_equilibrium_follows_the_index(dim):
     indices = patchy(domain)
     source = qp.VolumeSource(indices ** (dim - 1), intensity=1)
     medium = qp.Medium(absorption=1, scattering=2, anisotropy=0.5, refractive_index=indices)
-    [[fluence]] = qp.Experiment(domain, [source], mirrors="all").simulate(medium).fluence
+    [[fluence]] = (
+        qp.Experiment(domain, [source], mirrors="all", tolerance=1e-8).simulate(medium).fluence
+    )
     expected = indices[domain.cells.ids] ** (dim - 1)
     assert cell_values(domain, fluence, "fluence") == pytest.approx(expected, rel=1e-6)
 
@@ -95,7 +97,7 @@ def test_rays_obey_snell_and_fresnel():
 def test_energy_and_derivatives(dim):
     domain = rough_domain(dim, 4 if dim == 2 else 2)
     sources = [qp.DiffuseSource("xmin"), qp.CollimatedSource("all", [1, 0.6, -0.2][:dim])]
-    experiment = qp.Experiment(domain, sources, ordinates=14)
+    experiment = qp.Experiment(domain, sources, ordinates=14, tolerance=1e-8)
     check_coefficients(experiment, ["absorption", "scattering"], refractive_index=patchy(domain))
     medium = qp.Medium(absorption=0.3, scattering=5, refractive_index=patchy(domain))
     assert imbalance(experiment.simulate(medium)) < 1e-6
@@ -116,7 +118,7 @@ def test_a_smooth_index_is_rounded_and_supg_refuses_any():
     medium = qp.Medium(absorption=1, scattering=5, refractive_index=lambda x: 1.3 + 0.1 * x[0])
     light = rough_domain(2, 6), [qp.DiffuseSource("xmin")]
     with pytest.warns(qp.AccuracyWarning, match="rounded to steps"):
-        assert imbalance(qp.Experiment(*light).simulate(medium)) < 1e-6
+        assert imbalance(qp.Experiment(*light, tolerance=1e-8).simulate(medium)) < 1e-6
     with pytest.warns(qp.AccuracyWarning), pytest.raises(qp.InputError, match="one refractive"):
         qp.Experiment(*light, scheme="supg").simulate(medium)
 

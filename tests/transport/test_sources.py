@@ -110,7 +110,7 @@ def test_sources_fired_together_add_up():
         qp.DiffuseSource(["xmin", "ymax"], energy=[1, 2], profile=lambda x: 1 + x[1]),
         qp.PointSource([1, 0.3], energy=[3, 0.5]),
     ]
-    experiment = qp.Experiment(domain, [*parts, parts], wavelengths=[700, 800])
+    experiment = qp.Experiment(domain, [*parts, parts], wavelengths=[700, 800], tolerance=1e-8)
     simulation = experiment.simulate(qp.Medium(absorption=0.3, scattering=5, anisotropy=0.4))
     assert [x["input"] for x in simulation.energy] == pytest.approx([1, 2, 3, 0.5, 4, 2.5])
     for first, second, both in zip(*simulation.fluence, strict=True):

@@ -55,7 +55,9 @@ def fields():
     """Each source lights the faces of one rank only."""
     sources = [graded.light(kind, 2)[0] for kind in ("collimated", "point", "fibre")]
     sources.append(qp.DiffuseSource("xmin", profile=qp.Spot([0, 0.3], 0.05)))
-    experiment = qp.Experiment(graded.refined_box(2, 4), sources, mirrors="xmax", ordinates=8)
+    experiment = qp.Experiment(
+        graded.refined_box(2, 4), sources, mirrors="xmax", ordinates=8, tolerance=1e-8
+    )
     medium = qp.Medium(absorption=1, scattering=lambda x: 30.0 * (x[1] > 0.75))
     return fluence_table(experiment.simulate(medium))
 

@@ -3,21 +3,32 @@
 After a sweep the error solves the transport equation with the scattered residual q as its source.
 Its smooth part, which sweeps barely damp, is φ + d v·J with
 
-    −∇·D∇φ + σa φ = q_0,     J = −D∇φ,     D = 1 / (d σtr).
+    −∇·D∇φ + σa φ = q_0 − ∇·(q_1 / σtr),     J = −D∇φ,     D = 1 / (d σtr).
 
 The current J matters with forward-peaked scattering: without it the preconditioned operator has
-complex eigenvalues near zero; with it the smallest is about 1 − g. The first moment of q must stay
-out of the diffusion equation: together with J it makes the operator indefinite for rough residuals.
+complex eigenvalues near zero; with it the smallest is about 1 − g.
+
+Where the error is smooth, a moment of degree l ≥ 1 also scatters into itself, and so is
+1 / (1 − σs k_l / σt) times its residual. Where the error is rough it streams away at once, and
+neither this gain nor the term with q_1 applies. Each is therefore taken only in part.
 """
+
+from typing import Any
 
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.compiler import kernel
-from qpat_fem.base.lanes import Size, load, sized, store, zero
+from qpat_fem.base.compiler import inlined, kernel
+from qpat_fem.base.lanes import Size, item, load, registers, sized, store, sum_of_parts, zero
 from qpat_fem.transport.dg.diffusion import Diffusion, Vertices
 from qpat_fem.transport.dg.equations import Equations
 from qpat_fem.transport.dg.sweep import Crossings
+
+# The parts of σs k_l that count for the gain, and of the term with q_1. They change no solution,
+# and need the fewest iterations over tissue of 0.3 to 4 transport mean free paths to a cell.
+_GAIN, _FIRST_MOMENT = 0.5, 0.2
+# In a body that is less than about this many free paths across, no error is smooth.
+_SMOOTH_FROM = 4.0
 
 
 class Acceleration:
@@ -38,6 +49,13 @@ class Acceleration:
         # In a clear region the mean free path is the size of the domain at most.
         transport = np.maximum(absorption + strengths[0] - forward, 1 / extent)
         self._masses = strengths[0] * cells.volumes / (cells.nodes * (cells.nodes + 1))
+        attenuation = absorption + strengths[0]
+        smooth = strengths * extent / (attenuation * extent + _SMOOTH_FROM)
+        # Both are per sum over a cell's nodes, since they act on the means of the moments.
+        self._gains = (1 / (1 - _GAIN * smooth) - 1) / cells.nodes
+        self._drifts = (
+            _FIRST_MOMENT * forward / transport * cells.volumes / cells.nodes / cells.dim**0.5
+        )
         self._diffusivity = 1 / (cells.dim * transport)
         self._fluxes = self._flux(equations.reflecting), self._flux(equations.sweeper.cuts)
         if like is not None:
@@ -64,7 +82,11 @@ class Acceleration:
         x = equations.parts(residual)
         shape = sized(cells.nodes), sized(x.moments.shape[3])
         loads = equations.space("loads", x.moments.shape[1:])
-        _loads(x.moments, self._masses, loads, *shape)
+        _loads(x.moments, self._masses, self._drifts, cells.gradients, loads, *shape)
+        if len(x.moments) > 1:
+            _amplify(
+                x.moments, self._gains, equations.scattering.degrees, shape[0], sized(loads[0].size)
+            )
         lagged = (equations.reflecting, x.reflected), (equations.sweeper.cuts, x.cut)
         for (faces, values), flux in zip(lagged, self._fluxes, strict=True):
             if len(faces):
@@ -94,16 +116,56 @@ class Acceleration:
         return values
 
 
+@inlined
+def _over_nodes(fields: Floats, first: int, nodes: Size, width: Size) -> Any:
+    """The sum of the rows of one cell, which start at ``first``."""
+    summed = load(fields, first, width)
+    for i in range(1, len(nodes)):
+        summed += load(fields, first + i, width)
+    return summed
+
+
 @kernel
-def _loads(moments: Floats, masses: Floats, loads: Floats, nodes: Size, width: Size) -> None:
-    """∫ q_0 λ_i."""
-    n = len(nodes)
-    for c in range(len(masses)):
-        summed = zero(width)
-        for row in range(c * n, c * n + n):
-            summed += load(moments, row, width)
-        for row in range(c * n, c * n + n):
-            store(loads, row, masses[c] * (summed + load(moments, row, width)))
+def _loads(
+    moments: Floats,
+    masses: Floats,
+    drifts: Floats,
+    gradients: Floats,
+    loads: Floats,
+    nodes: Size,
+    width: Size,
+) -> None:
+    """∫ (q_0 λ_i + ∇λ_i·q_1 / σtr)."""
+    n, count = len(nodes), len(masses)
+    flows = registers(zero(width))
+    for c in range(count):
+        summed = _over_nodes(moments, c * n, nodes, width)
+        for axis in range(n - 1):
+            flows[axis] = zero(width)
+            if len(moments) > 1:
+                flows[axis] += drifts[c] * _over_nodes(
+                    moments, ((axis + 1) * count + c) * n, nodes, width
+                )
+        for i in range(n):
+            value = masses[c] * (zero(width) + summed + load(moments, c * n + i, width))
+            for axis in range(n - 1):
+                value += item(gradients, (c * n + i) * (n - 1) + axis) * flows[axis]
+            store(loads, c * n + i, value)
+
+
+@kernel
+def _amplify(moments: Floats, gains: Floats, degrees: Ints, nodes: Size, whole: Size) -> None:
+    """Add to each moment but the first its sum over the cell's nodes, times its degree's gain.
+
+    The lanes are a ``whole`` cell's nodes and sources.
+    """
+    count = gains.shape[1]
+    for mode in range(1, len(moments)):
+        own = degrees[mode] * count
+        for c in range(count):
+            values = load(moments, mode * count + c, whole)
+            gain = item(gains, own + c) * sum_of_parts(values, nodes)
+            store(moments, mode * count + c, values + gain)
 
 
 @kernel

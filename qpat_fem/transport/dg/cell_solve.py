@@ -15,29 +15,22 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
-from qpat_fem.base.gathers import (
-    WIDTH,
-    by_bit,
-    gather,
-    join,
-    padded,
-    scatter,
-    split,
-    spread,
-    spread_words,
-    words,
-)
-from qpat_fem.base.lanes import Size, item, load, positive_part, prefetch, registers, sized
+from qpat_fem.base.gathers import by_bit, join, padded, split, spread, spread_words
+from qpat_fem.base.lanes import Size, item, positive_part, prefetch, registers, sized
+from qpat_fem.base.quartets import first_two, flagged, has_feature, picked, summed, turned_back
+from qpat_fem.base.workspace import Workspace
 
+#: The most steps in a run.
+WIDTH = 8
 #: A step of a sweep is ``cell << STEP_BITS`` plus one bit for each face that has a solved neighbour
 #: upwind. Whatever else flows in has been lifted into the source beforehand. The bits between count
 #: the further steps of a *run*, whose cells do not depend on each other.
 FACE_BITS, STEP_BITS = 4, 7
 #: The entries of a radiance that stay in the cache with their geometry, and need no fetching ahead.
 CACHED = 24_000
-_ONE, _FOUR, _ONE_RUN = sized(1), sized(4), sized(WIDTH)
-# Steps by which a batch fetches ahead.
-_LOOK_AHEAD = 16
+_FOUR = sized(4)
+# Steps by which a batch, and a single source, fetch ahead.
+_LOOK_AHEAD, _LOOK_FURTHER = 16, 64
 # Of a cache line, and of an AVX-512 register. Narrower processors take it in two or four parts.
 _LINE_BYTES = 64
 
@@ -60,52 +53,57 @@ def _lift(rhs: Any, rates: Any, upwind: Any, nodes: Size) -> None:
 
 
 @inlined
-def _solve(rhs: Any, beta: Any, total: Any, nodes: Size) -> None:
-    """Replace the right-hand side by ψ."""
+def _coefficients(total: Any, inflow: Any, plain: Any, weighted: Any, nodes: Size) -> Any:
+    """From σt, P, Σq and m·q: the three numbers in ψ_i = own q_i − common + p_i entering."""
     n = len(nodes)
-    inflow, plain = positive_part(beta[0]), rhs[0]
-    weighted = (beta[0] - inflow) * rhs[0]
-    for i in range(1, n):
-        inflow += positive_part(beta[i])
-        plain += rhs[i]
-        weighted += (beta[i] - positive_part(beta[i])) * rhs[i]
     b = total + n * inflow
     determinant = b * b + n * inflow * inflow
     inverse = 1 / (determinant * (b + inflow))
-    summed = (b * inverse) * plain - (n * inverse) * weighted
-    common = (inflow * inflow * inverse) * plain + (b * inverse) * weighted + inflow * summed
-    summed = (n + 1) * summed
-    for i in range(n):
-        rhs[i] = (determinant * inverse) * rhs[i] - common + positive_part(beta[i]) * summed
+    whole = b * plain - n * weighted
+    common = inflow * (inflow * plain + whole) + b * weighted
+    return determinant * inverse, common * inverse, (n + 1) * whole * inverse
 
 
-def cell_records(gradients: Floats, twins: Floats, dtype: Any) -> Floats:
-    """All that a sweep needs of a cell but its neighbours, in one row.
+@inlined
+def _solve(rhs: Any, beta: Any, total: Any, nodes: Size) -> None:
+    """Replace the right-hand side by ψ."""
+    inflow, plain = positive_part(beta[0]), rhs[0]
+    weighted = (beta[0] - inflow) * rhs[0]
+    for i in range(1, len(nodes)):
+        inflow += positive_part(beta[i])
+        plain += rhs[i]
+        weighted += (beta[i] - positive_part(beta[i])) * rhs[i]
+    own, common, entering = _coefficients(total, inflow, plain, weighted, nodes)
+    for i in range(len(nodes)):
+        rhs[i] = own * rhs[i] - common + positive_part(beta[i]) * entering
 
-    That is σt, which the caller fills in; ``twins``, the neighbours' nodes at those of each face,
-    as two bits each of a whole number; and the gradients of all λ_i but the first.
+
+def cell_records(gradients: Floats, matching: Ints, dtype: Any) -> Floats:
+    """All that a sweep needs of a cell but its neighbours, in rows of four: (cells, 1 + dim, 4).
+
+    The first row has σt, which the caller fills in, and a whole number. Its pairs of bits are the
+    neighbours' nodes that match the nodes f + 1, f + 2, ... of each face f, counted cyclically.
+    Each further row has one component of all ∇λ_i.
     """
-    count, _, dim = gradients.shape
-    records = np.zeros((count, 4 * dim), dtype)
-    records[:, 1] = twins
-    records[:, 2 : 2 + dim * dim] = gradients[:, 1:].reshape(count, -1)
+    count, nodes, dim = gradients.shape
+    records = Workspace()("records", (count, nodes, 4), dtype)
+    weights = np.zeros((nodes, nodes), np.float32)
+    for face, k in np.ndindex(nodes, dim):
+        weights[face, (face + k + 1) % nodes] = 4 ** (face * dim + k)
+    records[:, 0] = (matching.reshape(count, -1) @ weights.ravel())[:, None]
+    records[:, 1:, :nodes] = gradients.transpose(0, 2, 1)
+    records[:, 1:, nodes:] = records[:, 1:, dim, None]
     return records
 
 
 def cells_at_once(psi: Floats) -> Size:
-    """As many cells as fill a register with their sources. One would wait for its own division."""
+    """As many cells as fill a register with their sources. One would wait for its own division.
+
+    A single source fills two registers with the nodes of its cells.
+    """
+    if psi.shape[3] == 1:
+        return sized(8 if psi.itemsize == 4 and has_feature("avx512f") else 4)
     return sized(min(max(_LINE_BYTES // (padded(psi.shape[3]) * psi.itemsize), 2), 4))
-
-
-@inlined
-def _slopes(record: Any, direction: Any, beta: Any, nodes: Size) -> None:
-    """Fill in β from the `cell_records`."""
-    n = len(nodes)
-    for i in range(1, n):
-        beta[i] = direction[0] * record[2 + (i - 1) * (n - 1)]
-        for axis in range(1, n - 1):
-            beta[i] += direction[axis] * record[2 + (i - 1) * (n - 1) + axis]
-        beta[0] = -1 * beta[i] if i == 1 else beta[0] - beta[i]
 
 
 @inlined
@@ -145,10 +143,10 @@ def sweep_batch(
     ``radiances`` has the shape (directions, cells, nodes, sources). The lanes go to the ``width``
     sources of ``height`` cells. ``across[c, f]`` are the neighbour's dofs at the nodes of face f.
     """
-    n, stride, sources = len(nodes), 4 * len(nodes) - 4, len(width)
+    n, stride, sources = len(nodes), 4 * len(nodes), len(width)
     cells, others, flags = registers(np.intp(0)), registers(np.intp(0)), registers(np.intp(0))
     nothing = 0 * join(records, cells, 0, 0, height, width)
-    record, beta, rates = registers(nothing), registers(nothing), registers(nothing)
+    row, beta, rates = registers(nothing), registers(nothing), registers(nothing)
     rhs, upwind, direction = registers(nothing), registers(nothing), registers(nothing)
     for k in range(len(directions)):
         psi, order, position = radiances[k], steps[k], begin[k]
@@ -162,10 +160,12 @@ def sweep_batch(
                     _fetch(records, ahead, stride)
                     _fetch(across, ahead, n * (n - 1))
             position = _take(order, position, flags, cells, height)
-            for part in range(0, stride, 4):
-                columns = spread(records, cells, stride, part, height, width)
-                record[part], record[part + 1], record[part + 2], record[part + 3] = columns
-            _slopes(record, direction, beta, nodes)
+            for axis in range(n - 1):
+                row[0], row[1], row[2], row[3] = spread(
+                    records, cells, stride, 4 * axis + 4, height, width
+                )
+                for i in range(n):
+                    beta[i] = beta[i] + direction[axis] * row[i] if axis else direction[0] * row[i]
             used = spread_words(flags, height, width)
             for i in range(n):
                 rates[i] = by_bit(used, i, nothing, beta[i])
@@ -176,7 +176,7 @@ def sweep_batch(
                         others[j] = _if_upwind(dof, flags[j], i)
                     upwind[place] = join(psi, others, sources, 0, height, width)
             _lift(rhs, rates, upwind, nodes)
-            _solve(rhs, beta, record[0], nodes)
+            _solve(rhs, beta, spread(records, cells, stride, 0, height, width)[0], nodes)
             for i in range(n):
                 split(psi, cells, n * sources, i * sources, rhs[i], width)
 
@@ -197,54 +197,48 @@ def sweep_single(
     steps: Ints,
     begin: Ints,
     end: Ints,
-    upcoming: Ints | None,
     records: Floats,
     neighbours: Ints,
     nodes: Size,
+    height: Size,
 ) -> None:
-    """`sweep_batch` for one source. The lanes go to the cells of a run.
+    """`sweep_batch` for one source. The lanes go to the nodes, or the faces, of ``height`` cells.
 
-    A face without a local neighbour has its own cell among the ``neighbours``.
+    ``neighbours`` has the first dof of the cell beyond each face, or else that of the cell itself.
     """
-    n, stride = len(nodes), 4 * len(nodes) - 4
+    n, stride = len(nodes), 4 * len(nodes)
     cells, others, flags = registers(np.intp(0)), registers(np.intp(0)), registers(np.intp(0))
-    nothing = 0 * load(records, 0, _ONE_RUN)
-    record, beta, rates = registers(nothing), registers(nothing), registers(nothing)
-    rhs, upwind, direction = registers(nothing), registers(nothing), registers(nothing)
+    nothing = 0 * join(records, cells, 0, 0, height, _FOUR)
+    beyond, direction, large = registers(nothing), registers(nothing), neighbours.size > CACHED
     for k in range(len(directions)):
-        psi, order, position = radiances[k], steps[k], begin[k]
+        psi, order, position, last = radiances[k], steps[k], begin[k], end[k]
         for axis in range(n - 1):
             direction[axis] = directions[k, axis] + nothing
-        while position < end[k]:
-            if upcoming is not None and position + WIDTH <= upcoming.shape[1]:
-                for j in range(WIDTH):
-                    ahead = item(upcoming, k * upcoming.shape[1] + position + j)
-                    _fetch(psi, ahead, n)
-                    _fetch(records, ahead, stride)
-                    _fetch(neighbours, ahead, n)
-            position = _take(order, position, flags, cells, _ONE_RUN)
-            for part in range(0, stride, 4):
-                columns = gather(records, cells, stride, part, _FOUR)
-                record[part], record[part + 1], record[part + 2], record[part + 3] = columns
-            _slopes(record, direction, beta, nodes)
-            used, twins = spread_words(flags, _ONE_RUN, _ONE), words(record[1])
+        while position < last:
+            if large and position + _LOOK_FURTHER + WIDTH <= len(order):
+                for j in range(len(height)):
+                    ahead = item(order, position + _LOOK_FURTHER + j) >> STEP_BITS
+                    prefetch(psi, ahead * n)
+                    prefetch(neighbours, ahead * n)
+                    prefetch(records, ahead * stride)
+            position = _take(order, position, flags, cells, height)
+            beta = direction[0] * join(records, cells, stride, 4, height, _FOUR)
+            for axis in range(1, n - 1):
+                beta += direction[axis] * join(records, cells, stride, 4 * axis + 4, height, _FOUR)
+            total, twins = first_two(join(records, cells, stride, 0, height, _FOUR))
             for face in range(n):
-                rates[face] = by_bit(used, face, nothing, beta[face])
-                for j in range(WIDTH):
-                    others[j] = item(neighbours, cells[j] * n + face)
-                    if upcoming is not None:
-                        others[j] = _if_upwind(others[j], flags[j], face)
-                _read_upwind(psi, others, face, twins, upwind, nodes)
-            rhs[0], rhs[1], rhs[2], rhs[3] = gather(psi, cells, n, 0, nodes)
-            _lift(rhs, rates, upwind, nodes)
-            _solve(rhs, beta, record[0], nodes)
-            scatter(psi, cells, rhs, nodes)
-
-
-@inlined
-def _read_upwind(psi: Floats, others: Any, face: int, twins: Any, out: Any, nodes: Size) -> None:
-    """The radiance of the cells beyond one face, at that face's nodes."""
-    n = len(nodes)
-    a, b, c, d = gather(psi, others, n, 0, nodes)
-    for j in range(face * (n - 1), (face + 1) * (n - 1)):
-        out[j] = by_bit(twins, 2 * j + 1, by_bit(twins, 2 * j, a, b), by_bit(twins, 2 * j, c, d))
+                for j in range(len(height)):
+                    others[j] = _if_upwind(item(neighbours, cells[j] * n + face), flags[j], face)
+                beyond[face] = join(psi, others, 1, 0, height, nodes)
+            # In lane f, these are p_f times the upwind values at the nodes f + 1, f + 2 and f + 3.
+            rates = flagged(spread_words(flags, height, _FOUR), beta)
+            a, b, c = picked(beyond, twins, nodes)
+            a, b, c = rates * a, rates * b, rates * c
+            by_face = a + b + c if n == 4 else a + b
+            lifted = (n + 1) * (turned_back((a, b, c), nodes) - by_face) + summed(by_face, nodes)
+            rhs, inflows = join(psi, cells, n, 0, height, nodes) + lifted, positive_part(beta)
+            plain, weighted = summed(rhs, nodes), summed((beta - inflows) * rhs, nodes)
+            own, common, entering = _coefficients(
+                total, summed(inflows, nodes), plain, weighted, nodes
+            )
+            split(psi, cells, n, 0, own * rhs - common + inflows * entering, nodes)

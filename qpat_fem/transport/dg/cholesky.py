@@ -22,10 +22,15 @@ class Cholesky:
     def __init__(self, comm: Comm, matrix: PETSc.Mat) -> None:
         starts, columns, values = matrix.getValuesCSR()
         rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
-        whole = sparse.vstack(comm.allgather(rows), "csc")
-        both = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        lower = sparse.tril(both.L, -1, "csc")
-        self._factor = lower.indptr, lower.indices, lower.data, 1 / both.U.diagonal()
+        whole = sparse.vstack(comm.allgather(rows), "csr") if comm.size > 1 else rows
+        # The matrix is symmetric, so its transpose is its form by columns. Short panels suit the
+        # small supernodes of these factors.
+        options = {"SymmetricMode": True, "Equil": False}
+        both = splu(whole.T, "MMD_AT_PLUS_A", 0, relax=4, panel_size=4, options=options)
+        lower = both.L
+        columns = np.repeat(np.arange(len(both.perm_c)), np.diff(lower.indptr))
+        below = lower.data * (lower.indices != columns)
+        self._factor = lower.indptr, lower.indices, below, 1 / both.U.diagonal()
         self._comm, self._places = comm, both.perm_c[slice(*matrix.getOwnershipRange())].copy()
 
     def solve(self, table: Floats) -> None:
@@ -41,7 +46,7 @@ class Cholesky:
 def _substitute(
     starts: Ints, rows: Ints, values: Floats, inverse: Floats, table: Floats, width: Size
 ) -> None:
-    """With the columns of L below its diagonal, and the ``inverse`` of D."""
+    """With the columns of L, whose diagonal is stored as zero, and the ``inverse`` of D."""
     for column in range(len(inverse)):
         known = load(table, column, width)
         for entry in range(starts[column], starts[column + 1]):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.gathers import without_subnormals
 from qpat_fem.base.parallel import largest
 from qpat_fem.base.workspace import Workspace
 from qpat_fem.transport.dg import kernels
@@ -102,7 +103,7 @@ class Equations:
         """
         each = sources * self.most_dofs
         # On a large mesh, double precision gets no more room than all directions need in single.
-        room = np.clip(4 * each * (len(self.weights) + 2), _SMALL_BYTES, BLOCK_BYTES)
+        room = min(max(4 * each * (len(self.weights) + 2), _SMALL_BYTES), BLOCK_BYTES)
         affordable = int(room / (itemsize * each))
         alone = len(self.scattering) == 1 and self.cells.comm.size == 1
         return self.sweeper.blocks(2 if alone else affordable)
@@ -141,13 +142,14 @@ class Equations:
         """
         moments, strengths, dtype = emission
         psi = self.space(name, (block.stop - block.start, *moments.shape[1:]), dtype)
-        synthesise(self.scattering, block, moments, strengths, psi)
-        if lagged is not None:
-            self.reflecting.lift(psi, block, lagged.reflected)
-            self.sweeper.cuts.lift(psi, block, lagged.cut)
-        if emitter is not None:
-            emitter(psi, block)
-        self.sweeper.sweep(psi, block, total, cut_values)
+        with without_subnormals():
+            synthesise(self.scattering, block, moments, strengths, psi)
+            if lagged is not None:
+                self.reflecting.lift(psi, block, lagged.reflected)
+                self.sweeper.cuts.lift(psi, block, lagged.cut)
+            if emitter is not None:
+                emitter(psi, block)
+            self.sweeper.sweep(psi, block, total, cut_values)
         return psi
 
     def transport(
@@ -158,12 +160,18 @@ class Equations:
         emitter: Emitter | None,
         out: Parts,
         sign: float = 1.0,
+        observer: Callable[[Floats, slice], None] | None = None,
     ) -> None:
-        """Sweep all directions, and add ``sign`` times the vector that results to ``out``."""
+        """Sweep all directions, and add ``sign`` times the vector that results to ``out``.
+
+        An ``observer`` is shown the radiance of each block.
+        """
         leaving, cut_values = np.empty_like(out.reflected), np.empty_like(out.cut)
         cuts, returning = self.sweeper.cuts, np.empty_like(out.cut)
         for block in self.blocks(out.moments.shape[3], out.moments.itemsize):
             psi = self.radiance(block, total, emission, lagged, emitter, cut_values)
+            if observer is not None:
+                observer(psi, block)
             if self._interfaces is not None:
                 cuts.read(psi, block, cuts.dofs, 1, returning)
             analyse(self.scattering, block, sign, psi, out.moments)

@@ -4,8 +4,8 @@ Across ranks a sweep goes in stages: every direction solves what it can, neighbo
 face values, and so on. The result is the sweep of one rank, so iteration counts do not grow.
 
 Of the cells that are ready, those in the most upwind *tile* go first. The sweep then stays within a
-few pages of memory at a time, which can be fetched ahead in their own order. On large meshes that
-is three times as fast as a wave front across the whole body.
+few pages of memory at a time. On large meshes that is much faster than a wave front across the
+whole body.
 
 The reverse of a direction visits the cells backwards and has the same cuts, so only one of each
 pair is sorted.
@@ -20,12 +20,11 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.gathers import WIDTH
 from qpat_fem.base.lanes import item, put, sized
 from qpat_fem.base.parallel import anywhere, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.transport.boundary_conditions import GRAZING
-from qpat_fem.transport.dg.cell_solve import CACHED, FACE_BITS, STEP_BITS
+from qpat_fem.transport.dg.cell_solve import CACHED, FACE_BITS, STEP_BITS, WIDTH
 
 # The cells of a tile, whose geometry and radiance fit in the first cache.
 _TILE = 384
@@ -41,8 +40,6 @@ class Order:
 
     Attributes:
         steps: (directions, cells), as `cell_solve.sweep_batch` reads them.
-        upcoming: the cells of the next tile's worth of steps, in the order of the memory. None if
-            the mesh fits in the cache.
         stages: (stages + 1, directions), where each stage starts in ``steps``.
         cuts: (cuts, 3), the direction, cell and face of each local inflow that is cut.
         sent, received: (halo slots, directions), the stage after which a face's values cross to
@@ -51,7 +48,6 @@ class Order:
     """
 
     steps: Ints
-    upcoming: Ints | None
     stages: Ints
     cuts: Ints
     sent: Ints
@@ -64,11 +60,8 @@ class Order:
         numbers[ways] = np.arange(len(ways))
         cuts = self.cuts[numbers[self.cuts[:, 0]] >= 0]
         cuts[:, 0] = numbers[cuts[:, 0]]
-        upcoming = None if self.upcoming is None else self.upcoming[ways]
-        stages, *mail = (
-            x.take(ways, 1) for x in (self.stages, self.sent, self.received, self.late)
-        )
-        return Order(self.steps[ways], upcoming, stages, cuts, *mail)
+        stages, sent, received = (x.take(ways, 1) for x in (self.stages, self.sent, self.received))
+        return Order(self.steps[ways], stages, cuts, sent, received, self.late.take(ways, 1))
 
 
 def sweep_order(cells: Cells, directions: Floats, interfaces: Bools) -> Order:
@@ -94,7 +87,7 @@ def sweep_order(cells: Cells, directions: Floats, interfaces: Bools) -> Order:
     entering = normals[cells.halo.cells, cells.halo.faces] @ directions.T > GRAZING
     if cells.comm.size == 1:
         whole, nothing = np.outer([0, len(cells)], np.ones(len(directions), int)), entering - 1
-        return Order(steps, _upcoming(steps), whole, cuts, nothing, nothing, entering)
+        return Order(steps, whole, cuts, nothing, nothing, entering)
 
     halo, count = cells.halo, len(directions)
     waiting = np.bitwise_count(upwind).astype(np.int8)
@@ -123,18 +116,18 @@ def sweep_order(cells: Cells, directions: Floats, interfaces: Bools) -> Order:
         ways, ready = np.divmod(np.unique(ways * len(cells) + halo.cells[slots]), len(cells))
         ways, ready = (x[waiting[ways, ready] == 0] for x in (ways, ready))
     sent = np.where(halo.swap(entering), solved_in, -1)
-    return Order(steps, _upcoming(steps), np.array(stages), cuts, sent, halo.swap(sent), late)
+    return Order(steps, np.array(stages), cuts, sent, halo.swap(sent), late)
 
 
 def _tiled(cells: Cells, directions: Floats) -> tuple[Ints, Ints]:
     """Each cell's tile, and each tile's turn in each direction."""
     if cells not in _tiles:
-        tiles = _tiles[cells] = np.zeros(len(cells), np.int32)
+        _tiles[cells] = np.zeros(len(cells), np.int32)
         if len(cells) * cells.nodes > CACHED:
             for number, members in enumerate(
                 _halves(np.arange(len(cells)), cells.centres.T.copy())
             ):
-                tiles[members] = number
+                _tiles[cells][members] = number
     tiles = _tiles[cells]
     middles = np.column_stack([np.bincount(tiles, x) / np.bincount(tiles) for x in cells.centres.T])
     ranks = np.argsort(np.argsort(directions @ middles.T, axis=1, kind="stable"), axis=1)
@@ -149,15 +142,6 @@ def _halves(members: Ints, centres: Floats) -> list[Ints]:
     order = centres[np.ptp(centres, axis=1).argmax()].argpartition(half)
     parts = order[:half], order[half:]
     return [tile for x in parts for tile in _halves(members[x], centres.take(x, axis=1))]
-
-
-def _upcoming(steps: Ints) -> Ints | None:
-    count = steps.shape[1] // _TILE * _TILE - _TILE
-    if count < CACHED // 4:
-        return None
-    cells = (steps[:, _TILE : count + _TILE] >> STEP_BITS).reshape(len(steps), -1, _TILE)
-    cells.sort(axis=2)
-    return cells.reshape(len(steps), -1)
 
 
 def _sort_locally(upwind: Ints, backs: Ints, graph: Any, ranks: Ints) -> tuple[Ints, Ints]:
@@ -201,8 +185,8 @@ def _advance(
 def _queues(count: int, ranks: Ints) -> tuple[Ints, Ints, Ints]:
     """A linked list of ready cells for each turn, and room for those that a run frees.
 
-    ``links[count + turn]`` is the first cell of a list and ``links[cell]`` the next. ``lasts[turn]``
-    is its last cell, or ``count + turn`` if it is empty.
+    ``links[count + turn]`` is the first cell of a list and ``links[cell]`` the next.
+    ``lasts[turn]`` is its last cell, or ``count + turn`` if it is empty.
     """
     links = np.zeros(count + ranks.shape[1], np.int32)
     lasts = np.arange(count, len(links), dtype=np.int32)
@@ -217,7 +201,7 @@ def _upwind_faces(directions: Floats, normals: Floats, neighbours: Ints, backs: 
     """
     count, nodes = neighbours.shape
     upwind = np.zeros((len(directions), count), np.uint8)
-    inner = neighbours.T != np.arange(count)
+    inner = (neighbours != np.arange(count)[:, None]).T
     by_face = np.ascontiguousarray((normals * inner.T[:, :, None]).transpose(1, 2, 0))
     for first in range(0, count, _PIECE):
         part = slice(first, first + _PIECE)

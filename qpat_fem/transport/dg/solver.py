@@ -18,7 +18,8 @@ from qpat_fem.transport.dg import kernels
 from qpat_fem.transport.dg.acceleration import Acceleration
 from qpat_fem.transport.dg.diffusion import Vertices
 from qpat_fem.transport.dg.equations import Emission, Emitter, Equations
-from qpat_fem.transport.krylov import Krylov
+from qpat_fem.transport.krylov import Ample, Krylov
+from qpat_fem.transport.mixed_precision import Watch
 from qpat_fem.transport.scheme import Guess, Setting, SourceTerms
 
 # Sources in a batch at most, and the bytes on each rank that its vector may take.
@@ -26,7 +27,14 @@ _WIDEST_BATCH, _VECTOR_BYTES = 8, 1.3e8
 # From this tolerance on, a derivative's source and a transpose's products are single too. Their
 # rounding is relative in every cell, where the tolerance is relative to the brightest.
 _SINGLE = 2e-6
-# Bytes on each rank up to which such a radiance is kept, since Hessian products need it many times.
+# In single precision each collision gains or loses about 1e-7 of the light. Up to this many
+# collisions of the longest-lived light, that stays within what an `Ample` tolerance allows.
+_MOST_COLLISIONS = 2000
+# Sources whose peak is within this factor of 1 leave room in single precision for
+# their dark parts, and for their products with any coefficients.
+_RANGE = 1e15
+# Bytes on each rank up to which a radiance in single precision is kept, since Hessian products need
+# it many times.
 _KEPT_BYTES = 3e7
 
 
@@ -66,6 +74,9 @@ class Operator:
 
     An operator ``like`` this one, but for its ordinates or a little in its coefficients, lends
     its diffusion solver.
+
+    Attributes:
+        single: whether single precision gives the fluence to about four digits.
     """
 
     def __init__(
@@ -76,6 +87,12 @@ class Operator:
         self.total = absorption + self.strengths[0]
         domain = scheme.setting.domain
         extent = float(np.linalg.norm(domain.high - domain.low))
+        # Light that diffuses across the body goes a path of about L² σtr / 2, or of L √(3 σtr / σa)
+        # / 2 if absorption ends the longer paths.
+        reduced = self.total - (self.strengths[1] if len(self.strengths) > 1 else 0)
+        stretch = np.minimum(extent * reduced, np.sqrt(3 * reduced / (absorption + 1e-100))) / 2
+        collisions = largest(domain.comm, self.strengths[0] * extent * stretch)
+        self.single = collisions <= _MOST_COLLISIONS
         self._acceleration: Acceleration | None = None
         if anywhere(domain.comm, scattering):
             lent = None if like is None else like._acceleration
@@ -92,23 +109,36 @@ class Operator:
     ) -> "Radiance":
         """Solve for the moments of all the light, uncollided included."""
         sources = next(x for x in (*terms, direct) if x is not None).shape[-1]
-        rhs = np.zeros((self.equations.size, sources))
+        peaks = np.zeros(sources)
+        for x in (*terms, None if direct is None else direct[0]):
+            if x is not None:
+                peaks += [np.abs(x[..., s]).max(initial=0) for s in range(sources)]
+        peaks = total(self.equations.cells.comm, peaks)
+        in_range = peaks.min() > 1 / _RANGE and peaks.max() < _RANGE
+        # Without scattering a few sweeps give the full precision, so nothing is to be saved.
+        ample = isinstance(tolerance, Ample) and self._acceleration is not None
+        rough = (ample or tolerance >= _SINGLE) and in_range
+        rhs = np.zeros((self.equations.size, sources), np.float32 if rough else float)
         if direct is not None:
             self.equations.parts(rhs).moments[:] = direct
-        del direct  # It is as large as the solution.
+        del direct, x  # It is as large as the solution.
         if (emitter := self.entering(terms)) is not None:
             nothing = np.zeros_like(self.equations.parts(rhs).moments[:1])
             self.add_sweep(rhs, Emission.of(nothing), emitter)
         start, adjoint = guess or (None, None)
-        vector, iterations = self.invert(rhs, tolerance, start)
-        return Radiance(self, vector, terms, iterations, adjoint)
+        watch = self._watch(sources) if ample else None
+        vector, iterations = self.invert(rhs, tolerance, start, watch)
+        precision = np.float32 if rough and self.single else np.float64
+        return Radiance(self, vector, terms, iterations, adjoint, precision)
 
     def entering(self, terms: SourceTerms) -> Emitter | None:
         """The source that stands for source terms."""
 
         def emit(psi: Floats, block: slice) -> None:
             if terms.inflow is not None:
-                self.equations.sweeper.boundary.lift(psi, block, terms.inflow)
+                self.equations.sweeper.boundary.lift(
+                    psi, block, terms.inflow.astype(psi.dtype, copy=False)
+                )
             if terms.emission is not None:
                 psi += terms.emission[:, None]
 
@@ -118,7 +148,9 @@ class Operator:
         """Add to a right-hand side the light of a fixed source before it scatters again."""
         self.equations.transport(self.total, emission, None, emitter, self.equations.parts(rhs))
 
-    def invert(self, rhs: Floats, tolerance: float, guess: Floats | None) -> tuple[Floats, int]:
+    def invert(
+        self, rhs: Floats, tolerance: float, guess: Floats | None, watch: Watch | None = None
+    ) -> tuple[Floats, int]:
         """Solve (I − T) x = rhs, which is overwritten.
 
         All sources share one Krylov space, so each is scaled to count alike in its norm.
@@ -130,10 +162,26 @@ class Operator:
         for table in (rhs,) if guess is None else (rhs, vector):
             kernels.scale_columns(table, 1 / norms, width)
         iterations = self.scheme.krylov(rhs.shape[1]).solve(
-            self._apply, self._precondition, rhs, vector, tolerance, warm=guess is not None
+            self._apply,
+            self._precondition,
+            rhs,
+            vector,
+            tolerance,
+            warm=guess is not None,
+            watch=watch,
         )
         kernels.scale_columns(vector, norms, width)
         return vector, iterations
+
+    def _watch(self, sources: int) -> Watch:
+        """Stop when the error of the fluence, which leads the vector, is small in every cell."""
+        cells, share = self.equations.cells, Ample.in_each_cell
+
+        def settled(fluence: Floats, error: Floats) -> bool:
+            excess = (np.abs(error) - share * np.abs(fluence)).reshape(len(cells), cells.nodes, -1)
+            return not anywhere(cells.comm, np.einsum("cns->cs", excess) > 0)
+
+        return Watch(share, len(cells) * cells.nodes * sources, settled, self.single)
 
     def _precondition(self, residual: Floats, corrected: Floats) -> None:
         if corrected is not residual:
@@ -149,7 +197,11 @@ class Operator:
 
 
 class Radiance:
-    """The solution for a batch of sources."""
+    """The solution for a batch of sources.
+
+    Attributes:
+        precision: that of the sweeps which can bring its radiance back without loss.
+    """
 
     def __init__(
         self,
@@ -158,7 +210,9 @@ class Radiance:
         terms: SourceTerms,
         iterations: int,
         adjoint: Floats | None,
+        precision: Any,
     ) -> None:
+        self.precision = precision
         self.operator, self._equations = operator, operator.equations
         self._terms, self._parts = terms, operator.equations.parts(vector)
         self.state, self.adjoint, self.iterations = vector, adjoint, iterations
@@ -168,10 +222,10 @@ class Radiance:
 
     def escaped(self) -> Floats:
         """The energy that leaves through each local boundary face: (faces, sources)."""
-        equations, recall = self._equations, self.recall(name="radiance")
-        boundary = equations.sweeper.boundary
-        leaving = np.empty((*boundary.dofs.shape, self.fluence.shape[2]))
-        for block in equations.blocks(leaving.shape[2]):
+        equations, boundary = self._equations, self._equations.sweeper.boundary
+        recall = self.sweeps(self.precision, "radiance")
+        leaving = np.empty((*boundary.dofs.shape, self.fluence.shape[2]), self.precision)
+        for block in equations.blocks(leaving.shape[2], leaving.itemsize):
             boundary.read(recall(block), block, boundary.dofs, 1, leaving)
         return equations.conditions.escaping(leaving)
 
@@ -238,21 +292,24 @@ class Radiance:
         on_scattering = gained - scattering.kernel[0] * lost
         return -units * lost * cells.volumes, units * on_scattering * cells.volumes, on_direct
 
-    def recall(self, dtype: Any = float, name: str = "recalled") -> Callable[[slice], Floats]:
+    def sweeps(self, dtype: Any, name: str) -> Callable[[slice], Floats]:
         """A function that sweeps a block of this solution's radiance again, in a work space."""
-        operator, equations, sources = self.operator, self._equations, self.fluence.shape[2]
-        if dtype is np.float32 and (kept := self._kept) is not None:
-            return kept.__getitem__
-        emission = equations.emission(
-            self._parts.moments, operator.strengths, "recalled emission", dtype
-        )
-        emitter, count = operator.entering(self._terms), len(equations.weights)
+        operator, equations = self.operator, self._equations
+        parts = equations.parts(self.state.astype(dtype, copy=False))
+        emission = equations.emission(parts.moments, operator.strengths, "recalled emission")
+        emitter = operator.entering(self._terms)
 
         def sweep(block: slice) -> Floats:
-            return equations.radiance(
-                block, operator.total, emission, self._parts, emitter, name=name
-            )
+            return equations.radiance(block, operator.total, emission, parts, emitter, name=name)
 
+        return sweep
+
+    def recall(self, dtype: Any) -> Callable[[slice], Floats]:
+        """As `sweeps`, but a small radiance in single precision is swept only once."""
+        equations, sources = self._equations, self.fluence.shape[2]
+        if dtype is np.float32 and (kept := self._kept) is not None:
+            return kept.__getitem__
+        sweep, count = self.sweeps(dtype, "recalled"), len(equations.weights)
         if dtype is not np.float32 or 4 * count * equations.most_dofs * sources > _KEPT_BYTES:
             return sweep
         self._kept = np.concatenate([sweep(x).copy() for x in equations.blocks(sources, 4)])

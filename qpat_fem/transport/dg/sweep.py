@@ -77,31 +77,28 @@ class _Tables:
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
-        self._inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
+        inside = (cells.neighbours >= 0) & (cells.neighbours < len(cells))
         own = np.arange(len(cells), dtype=np.int32)[:, None]
-        self.neighbours = np.where(self._inside, cells.neighbours, own)
-        #: (cells, faces, face nodes), the neighbour's node at each node of a face.
-        self._twins = cells.matching[:, np.arange(cells.nodes)[:, None], face_nodes(cells.dim)]
+        #: The first dof of the local cell beyond each face, or else of the cell itself.
+        self.neighbours: Ints = np.where(inside, cells.neighbours, own) * np.int32(cells.nodes)
         #: By precision: the `cell_records`, and the σt that they hold.
         self._records: dict[Any, tuple[Floats, Floats | None]] = {}
 
     @cached_property
     def across(self) -> Ints:
         """(cells, faces, face nodes), the neighbour's dofs."""
-        return np.ascontiguousarray(self.neighbours[:, :, None] * self._cells.nodes + self._twins)
+        cells = self._cells
+        twins = cells.matching[:, np.arange(cells.nodes)[:, None], face_nodes(cells.dim)]
+        return np.ascontiguousarray(self.neighbours[:, :, None] + twins)
 
     def records(self, total: Floats, dtype: Any) -> Floats:
         """The `cell_records` with this σt."""
         if dtype not in self._records:
-            twins = (self._twins * self._inside[:, :, None]).reshape(len(total), -1)
-            packed = twins @ 4.0 ** np.arange(twins.shape[1])
-            self._records[dtype] = (
-                cell_solve.cell_records(self._cells.gradients, packed, dtype),
-                None,
-            )
+            records = cell_solve.cell_records(self._cells.gradients, self._cells.matching, dtype)
+            self._records[dtype] = records, None
         records, held = self._records[dtype]
         if held is not total:
-            records[:, 0], self._records[dtype] = total, (records, total)
+            records[:, 0, 0], self._records[dtype] = total, (records, total)
         return records
 
 
@@ -144,7 +141,7 @@ class Sweeper:
         self._late_cut[order.late] = np.argsort(by_direction)[len(order.cuts) :]
         # A cut on the halo reads its own cell at first; the message then brings the true values.
         twins = cells.matching[inner[:, None], faces[:, None], self.cuts.dofs % cells.nodes]
-        self._upwind = self._tables.neighbours[inner, faces, None].astype(int) * cells.nodes + twins
+        self._upwind = self._tables.neighbours[inner, faces, None].astype(int) + twins
         self._messages: dict[tuple[int, int], list[tuple[int, _Message | None]]] = {}
 
     def blocks(self, size: int) -> Iterator[slice]:
@@ -160,17 +157,16 @@ class Sweeper:
         ``cut_values`` receives the radiance that then arrives at the cuts.
         """
         order, records = self._order, self._tables.records(total, psi.dtype)
-        late, nodes, directions = [], sized(self.cells.nodes), self.directions[block]
+        late, directions = [], self.directions[block]
+        sizes = sized(self.cells.nodes), cell_solve.cells_at_once(psi)
         for stage, message in self._schedule(block):
             span = order.steps[block], order.stages[stage, block], order.stages[stage + 1, block]
             if psi.shape[3] == 1:
-                upcoming = None if order.upcoming is None else order.upcoming[block]
-                cell_solve.sweep_single(
-                    psi, directions, *span, upcoming, records, self._tables.neighbours, nodes
-                )
+                tables = records, self._tables.neighbours
+                cell_solve.sweep_single(psi, directions, *span, *tables, *sizes)
             else:
-                sizes = nodes, cell_solve.cells_at_once(psi), sized(psi.shape[3])
-                cell_solve.sweep_batch(psi, directions, *span, records, self._tables.across, *sizes)
+                tables = records, self._tables.across
+                cell_solve.sweep_batch(psi, directions, *span, *tables, *sizes, sized(psi.shape[3]))
             if message is not None:
                 late.append((message.late_cuts, self._trade(_by_dof(psi), message)))
         if cut_values is not None and len(self.cuts):

@@ -7,9 +7,11 @@ A segment of length ℓ and optical thickness τ, entered with energy I, adds to
 No such term is negative, and σt times their sum is exactly what the ray loses in the cell.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
@@ -86,17 +88,14 @@ class Uncollided:
 
     def add_moments(self, intensity: float, change: Floats | None, out: Floats) -> None:
         """Add the first moments of U, or of its derivative for a ``change`` of σt."""
-        cells = self._cells
-        integrals = np.zeros((len(cells), cells.nodes, self._modes.shape[1]))
-        before = None if change is None else self._depths(change)[0]
-        _deposit(self._geometry(), self._energies, self._modes, change, before, integrals)
-        fields = cells.represent(integrals)
         if self._common is None:
+            fields = self._deposited(change)
             fields *= intensity
             out += np.moveaxis(fields, 2, 0)[: len(out)]
             return
+        fields = self._fluence if change is None else self._deposited(change)
         for moment, harmonic in zip(out, self._common, strict=False):
-            moment += intensity * harmonic * fields[..., 0]
+            blas.daxpy(fields.reshape(-1), moment.reshape(-1, copy=False), a=intensity * harmonic)
 
     def transpose(self, load: Floats) -> Floats:
         """The load on σt from a load on U."""
@@ -109,6 +108,19 @@ class Uncollided:
         sums += tracks.lineage.after(sums)
         _spread_along(tracks.starts, tracks.cells, tracks.ends, sums, out)
         return -out
+
+    @cached_property
+    def _fluence(self) -> Floats:
+        """Of parallel rays. It is small enough to keep for the estimate of the error."""
+        return self._deposited(None)
+
+    def _deposited(self, change: Floats | None) -> Floats:
+        """The tracks' own moments, or their derivative: shape (cells, nodes, modes)."""
+        cells = self._cells
+        integrals = np.zeros((len(cells), cells.nodes, self._modes.shape[1]))
+        before = None if change is None else self._depths(change)[0]
+        _deposit(self._geometry(), self._energies, self._modes, change, before, integrals)
+        return cells.represent(integrals)
 
     def _depths(self, attenuation: Floats) -> tuple[Floats, Floats]:
         """The optical depth of each track's start, and its own optical thickness."""
