@@ -1,10 +1,11 @@
 """The ``qpat`` command. A subcommand loads the solvers only once its arguments are read."""
 
+import gc
 import importlib
 import os
 import sys
-from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -150,10 +151,29 @@ def plot(
     _run("plot", folder, show=show)
 
 
-def _run(command: str, *arguments: Any, **options: Any) -> None:
-    from qpat_fem.commands.running import run
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Keep the garbage collector away from what the libraries create when they are first loaded.
 
-    module = importlib.import_module(f"qpat_fem.commands.{command}")
+    Those objects live as long as the process, and searching them again and again takes a tenth of
+    a short run.
+    """
+    if "numba" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(command: str, *arguments: Any, **options: Any) -> None:
+    with _loading():
+        from qpat_fem.commands.running import run
+
+        module = importlib.import_module(f"qpat_fem.commands.{command}")
     raise typer.Exit(run(getattr(module, command), *arguments, **options))
 
 

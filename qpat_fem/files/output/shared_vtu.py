@@ -31,21 +31,27 @@ def write_fields(path: Path, domain: Domain, fields: Iterable[tuple[str, Floats]
     """Write cell averages for viewing, and beside them the corner values of linear fields.
 
     ``fields`` have the shape (local cells,) or (local cells, nodes). The file has the input's order
-    of cells. Call it on the ranks of one group; an OSError is raised on all of them.
+    of cells. Call it on all ranks; an OSError is raised on all of them.
     """
-    cells, comm, geometry = domain.cells, domain.comm, domain.mesh.geometry
+    cells, comm, geometry = domain.cells, domain.world, domain.mesh.geometry
     # VTK gives a cell a negative volume unless its nodes stand in right-handed order.
     order = np.tile(np.arange(cells.nodes), (len(cells), 1))
     order[np.linalg.det(np.diff(cells.vertices, axis=1)) < 0, :2] = 1, 0
     nodes, numbers = geometry.index_map(), np.asarray(geometry.input_global_indices, np.int64)
     if total(comm, numbers.max(), MPI.MAX) >= nodes.size_global:  # The input had unused points.
         numbers = nodes.local_to_global(np.arange(len(numbers), dtype=np.int32))
-    points = _in_runs(comm, numbers[: nodes.size_local], geometry.x[: nodes.size_local])
+
+    def in_runs(ids: Ints, rows: NDArray[Any]) -> NDArray[Any]:
+        """The groups of ranks hold the same rows, and each passes on its share of them."""
+        own = slice(domain.across.rank, None, domain.across.size)
+        return _in_runs(comm, ids[own], rows[own])
 
     def by_cell(values: NDArray[Any]) -> NDArray[Any]:
-        return _in_runs(
-            comm, cells.ids, np.take_along_axis(values, order, 1) if values.ndim == 2 else values
+        return in_runs(
+            cells.ids, np.take_along_axis(values, order, 1) if values.ndim == 2 else values
         )
+
+    points = in_runs(numbers[: nodes.size_local], geometry.x[: nodes.size_local])
 
     def parts() -> Iterator[bytes]:
         connectivity = by_cell(numbers[cells.local_vertices])

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
@@ -97,8 +96,7 @@ def write_claimed(
     try:
         with ExitStack() as stack:
             stage = _shared_stage(folder, domain.world, stack)
-            if domain.across.rank == 0:
-                write_fields(stage / record.FIELDS, domain, cell_fields(result))
+            write_fields(stage / record.FIELDS, domain, cell_fields(result))
             if domain.world.rank == 0:
                 write_the_rest(stage)
     except OSError as error:
@@ -170,6 +168,8 @@ def write_images(
         contents["wavelengths"] = summary["wavelengths"]
     np.savez(folder / "images.npz", **contents)
     if "mat" in formats:
+        import scipy.io
+
         variables = {new: contents[name] for name, new in matlab_names(contents).items()}
         scipy.io.savemat(folder / "images.mat", variables, do_compression=True)
     stems = file_stems(images)
