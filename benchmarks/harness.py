@@ -17,6 +17,13 @@ _MARK = "RESULT "
 type Rows = Iterator[tuple[str, str]]
 
 
+def launcher(ranks: int) -> list[str]:
+    """The start of a command that runs Python on so many ranks."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    mpiexec = [str(shutil.which("mpiexec", path=path)), "-n", str(ranks)] if ranks > 1 else []
+    return [*mpiexec, sys.executable]
+
+
 def measure(
     job: str, ranks: int = 1, threads: int = 1, package: Path | None = None, **arguments: Any
 ) -> dict[str, Any]:
@@ -25,10 +32,8 @@ def measure(
     ``package`` is a folder with another version of qpat_fem.
     """
     other = {} if package is None else {"PYTHONPATH": str(package)}
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    launcher = [str(shutil.which("mpiexec", path=path)), "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
-        [*launcher, sys.executable, __file__, job, json.dumps(arguments)],
+        [*launcher(ranks), __file__, job, json.dumps(arguments)],
         env=os.environ | other | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"},
         stdin=subprocess.DEVNULL,
         capture_output=True,

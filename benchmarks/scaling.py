@@ -1,23 +1,44 @@
-"""The rows beside the first release, over ranks and wavelengths, and of the rod and volumes."""
+"""The rows beside an earlier release, over ranks and wavelengths, and of the rod and volumes."""
 
 import io
+import os
+import platform
 import subprocess
 import tarfile
+import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from harness import Rows, measure
+from harness import Rows, launcher, measure
 
-RELEASE = "4108c1a"
+RELEASE = "13f946a"
+HERE = Path(__file__).resolve().parents[1]
+# Numba takes the instructions from the features, and by default those are the host's.
+_WITHOUT_AVX512 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+_SQUARE = """format = 1
+length_unit = "cm"
+mesh = { shape = "rectangle", size = [2, 2], cells = [158, 158] }
+medium = { absorption = 0.2, scattering = 8 }
+source = [
+    { type = "diffuse", boundary = "xmin" },
+    { type = "diffuse", boundary = "xmax" },
+    { type = "diffuse", boundary = "ymin" },
+    { type = "diffuse", boundary = "ymax" },
+]
+"""
 
 
-def _released(folder: Path) -> Path | None:
-    """The first release's tree, from git."""
+def released(folder: Path) -> Path | None:
+    """A checkout of the RELEASE within a folder, from git; None if this clone lacks that commit."""
     if not (tree := folder.resolve() / RELEASE).exists():
-        done = subprocess.run(
-            ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True
-        )
+        done = subprocess.run(["git", "archive", RELEASE], cwd=HERE, capture_output=True)
         if done.returncode:
             return None
         with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
@@ -25,22 +46,90 @@ def _released(folder: Path) -> Path | None:
     return tree
 
 
+def _beam_row(folder: Path, tree: Path, name: str, **case: object) -> tuple[str, str]:
+    files = [str(folder / f"{x}.npy") for x in ("now", "then")]
+    now, then = (
+        measure("whole_jobs.beam", package=x, out=file, **case)
+        for x, file in zip((HERE, tree), files, strict=True)
+    )
+    change = np.abs(np.load(files[0]) / np.load(files[1]) - 1).max()
+    return (
+        f"{now['cells']:,} tetrahedra under one beam, {name}",
+        f"{now['seconds']:.2f} s against {then['seconds']:.2f}: "
+        f"**{then['seconds'] / now['seconds']:.1f} times**; {now['memory']:.1f} kB a cell "
+        f"against {then['memory']:.1f}; cells differ by {change:.0e} at most",
+    )
+
+
+def beams(folder: Path, tree: Path) -> Rows:
+    """One source on one core, with this processor's instructions and, on x86, with AVX2 alone."""
+    processors: dict[str, dict[str, str]] = {"": {}}
+    if platform.machine() == "x86_64":
+        cache = {"NUMBA_CACHE_DIR": str(folder.resolve() / "haswell")}
+        processors[", without AVX-512"] = _WITHOUT_AVX512 | cache
+    for words, variables in processors.items():
+        with mock.patch.dict(os.environ, variables):
+            for package in (HERE, tree):  # Compiles the kernels for large meshes.
+                measure("whole_jobs.beam", package=package, pixels=12)
+            yield _beam_row(folder, tree, "index 1.4" + words, pixels=23)
+            yield _beam_row(folder, tree, "index 1" + words, pixels=23, index=1.0)
+            yield _beam_row(folder, tree, "unstructured" + words, pixels=22, unstructured=True)
+
+
+def cubes(folder: Path, tree: Path) -> Rows:
+    """The case of the part `monte_carlo`, which the release solves to its default tolerance."""
+    for count in (8, 1):
+        case = {"ranks": 2, "out": str(folder / "cube.npy"), "count": count}
+        now = measure("tissue.transport", package=HERE, **case)["seconds"]
+        then = measure("tissue.transport", package=tree, tolerance=1e-8, **case)["seconds"]
+        yield (
+            f"the cube of Monte Carlo, {count} source(s), two ranks",
+            f"{now:.3f} s against {then:.3f}: **{then / now:.1f} times**",
+        )
+
+
+def commands(folder: Path, tree: Path) -> Rows:
+    """Whole processes, with their imports and their writing."""
+    (folder / "square.toml").write_text(_SQUARE)
+    arguments = ["simulate", "square.toml", "-o", "square", "--no-plots", "--overwrite"]
+
+    def seconds(package: Path, ranks: int) -> float:
+        begun = time.perf_counter()
+        subprocess.run(
+            [*launcher(ranks), "-m", "qpat_fem", *arguments],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(package)},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            check=True,
+        )
+        return time.perf_counter() - begun
+
+    for name, package in (("this", HERE), (RELEASE, tree)):
+        one, two = (min(seconds(package, ranks) for _ in range(4)) for ranks in (1, 2))
+        yield (
+            f"`qpat simulate`, 50,000 triangles, four sources, two ranks against one: {name}",
+            f"{two:.2f} s against {one:.2f}: **{one / two:.2f} times**",
+        )
+
+
+def compilation(_: Path, tree: Path) -> Rows:
+    times = []
+    for package in (HERE, tree):
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+        ):
+            times.append(measure("whole_jobs.first_use", package=package)["seconds"])
+    yield "compiling for a first solve in 3D and in 2D", "{:.0f} s against {:.0f}".format(*times)
+
+
 def release(folder: Path) -> Rows:
-    if (tree := _released(folder)) is None:
+    if (tree := released(folder)) is None:
         yield f"release {RELEASE}", "not run: this is no clone with that commit"
         return
-    for package in (None, tree):  # Compiles the kernels for large meshes.
-        measure("whole_jobs.beam", package=package, pixels=12)
-    first = measure("whole_jobs.beam", package=tree, pixels=24, out=str(folder / "first.npy"))
-    for options in ({}, {"tolerance": 1e-5}):
-        now = measure("whole_jobs.beam", pixels=24, out=str(folder / "now.npy"), **options)
-        change = np.abs(np.load(folder / "now.npy") / np.load(folder / "first.npy") - 1).max()
-        yield (
-            f"82,944 tetrahedra under one beam, tolerance {options.get('tolerance', 1e-8):.0e}",
-            f"{now['seconds']:.1f} s against {first['seconds']:.1f}: "
-            f"**{first['seconds'] / now['seconds']:.1f} times**; {now['memory']:.1f} kB a cell "
-            f"against {first['memory']:.1f}; voxels differ by {change:.0e} at most",
-        )
+    for rows in (beams, cubes, commands, compilation):
+        yield from rows(folder, tree)
     for name in "HJ":
         now, first = (measure("whole_jobs.paper", 2, package=x, name=name) for x in (None, tree))
         errors = (", ".join(f"{100 * e:.2f}" for e in x["errors"]) for x in (now, first))

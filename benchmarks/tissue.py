@@ -19,6 +19,8 @@ WIDTH, PIXELS = 12.0, 10
 SCATTERING, ANISOTROPY, ABSORPTION = 10.0, 0.9, (0.01, 0.05)
 #: The axis of each source, whether it is on the far side, and the share of the side that it lights.
 SOURCES = [(axis, far, 1.0) for axis in range(3) for far in (0, 1)] + [(0, 0, 0.5), (1, 1, 0.5)]
+#: Of the transport solves. It adds 0.2 points to the error, where 2% are allowed.
+TOLERANCE = 0.01
 
 
 def in_block(x: Any) -> Any:
@@ -31,7 +33,11 @@ def lit(source: tuple[int, int, float]) -> Any:
 
 
 def transport(
-    out: str, count: int, refine: int = 0, ordinates: int | None = None, tolerance: float = 1e-8
+    out: str,
+    count: int,
+    refine: int = 0,
+    ordinates: int | None = None,
+    tolerance: float = TOLERANCE,
 ) -> dict[str, float]:
     """The time counts the mesh, the rays, the solver's set-up and the solve."""
     import qpat_fem as qp
@@ -55,7 +61,7 @@ def transport(
         found[:] = [experiment.simulate(medium)]
 
     solve(2)  # Loads the kernels.
-    seconds = fastest(solve, 1 if refine else 3)
+    seconds = fastest(solve, 1 if refine else 5)
     domain = found[0].domain
     fluence = [domain.gather(cell_values(domain, x, "fluence")) for [x] in found[0].fluence]
     if MPI.COMM_WORLD.rank == 0:

@@ -1,4 +1,4 @@
-"""Whole jobs through the public interface, which the first release can run as well."""
+"""Whole jobs through the public interface, which an earlier release can run as well."""
 
 import sys
 import warnings
@@ -9,30 +9,56 @@ from mpi4py import MPI
 
 import numpy as np
 from harness import fastest, peak
+from scipy.spatial import Delaunay
 
 import qpat_fem as qp
+from qpat_fem.model.fields import cell_values
+from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
 warnings.simplefilter("ignore")
 
 
-def _beam(pixels: int, medium: qp.Medium, **options: Any) -> Any:
-    domain = qp.Domain.box([24] * 3, [pixels] * 3, length_unit="mm")
+def _unstructured(pixels: int) -> MeshArrays:
+    """The Delaunay mesh of a cube's lattice, whose points are moved at random."""
+    points = box_arrays([24] * 3, [pixels] * 3).points
+    free = (points > 1e-9) & (points < 24 - 1e-9)
+    points = points + free * np.random.default_rng(0).uniform(-8, 8, points.shape) / pixels
+    return MeshArrays(points, Delaunay(points).simplices)
+
+
+def _beam(mesh: int | MeshArrays, medium: qp.Medium, **options: Any) -> Any:
+    arrays = box_arrays([24] * 3, [mesh] * 3) if isinstance(mesh, int) else mesh
+    domain = qp.Domain.from_arrays(arrays, length_unit="mm")
     source = qp.CollimatedSource("zmin", profile=qp.Spot((12, 12, 0), 6))
     return qp.Experiment(domain, [source], **options).simulate(medium)
 
 
-def beam(pixels: int, out: str | None = None, **options: Any) -> dict[str, float]:
-    """A cube under one beam, with its set-up: seconds, and kB a cell beyond the libraries."""
-    medium, kept = (
-        qp.Medium(absorption=0.02, scattering=10, anisotropy=0.9, refractive_index=1.4),
-        [],
-    )
+def beam(
+    pixels: int,
+    out: str | None = None,
+    index: float = 1.4,
+    unstructured: bool = False,
+    **options: Any,
+) -> dict[str, float]:
+    """A cube under one beam, with its set-up: seconds, and kB a cell beyond the libraries.
+
+    ``out`` receives the mean fluence of every cell.
+    """
+    medium = qp.Medium(absorption=0.02, scattering=10, anisotropy=0.9, refractive_index=index)
+    mesh, kept = _unstructured(pixels) if unstructured else pixels, []
+
+    def run() -> None:
+        kept.clear()
+        kept.append(_beam(mesh, medium, **options))
+
     _beam(3, medium, **options)
-    loaded, seconds = peak(), fastest(lambda: kept.append(_beam(pixels, medium, **options)), 1)
-    memory = MPI.COMM_WORLD.allreduce(peak() - loaded) * 1e3 / (6 * pixels**3)
+    loaded = peak()
+    first = fastest(run, 1)
+    domain = kept[0].domain
+    memory = MPI.COMM_WORLD.allreduce(peak() - loaded) * 1e3 / domain.cell_count
     if out is not None:
-        np.save(out, qp.to_image(kept[0].domain, kept[0].fluence[0][0], [12] * 3).values)
-    return {"seconds": seconds, "memory": memory}
+        np.save(out, domain.gather(cell_values(domain, kept[0].fluence[0][0], "fluence")))
+    return {"seconds": min(first, fastest(run, 2)), "memory": memory, "cells": domain.cell_count}
 
 
 def square(pixels: int) -> dict[str, float]:
@@ -46,6 +72,16 @@ def square(pixels: int) -> dict[str, float]:
 
     run(4)
     return {"seconds": fastest(lambda: run(pixels), 2)}
+
+
+def first_use() -> dict[str, float]:
+    """Two small solves, in 3D and in 2D. With an empty cache they compile their kernels."""
+
+    def run() -> None:
+        _beam(12, qp.Medium(absorption=0.02, scattering=10, anisotropy=0.9, refractive_index=1.4))
+        square(20)
+
+    return {"seconds": fastest(run, 1)}
 
 
 def spectrum(count: int, pixels: int) -> dict[str, float]:
