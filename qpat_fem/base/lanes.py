@@ -107,6 +107,16 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write where `item` reads."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], address_of(context, builder, array, *arguments[:2]))
+
+    return types.none(array, types.intp, array.dtype), build
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of an `item`."""
 
@@ -162,6 +172,27 @@ def registers(_: Any, example: Any) -> Any:
         return builder.bitcast(room, arguments[0].type.as_pointer())
 
     return types.CPointer(example)(example), build
+
+
+@intrinsic
+def sum_of_parts(_: Any, value: Any, parts: Any) -> Any:
+    """Cut the lanes into ``len(parts)`` equal parts, and put their sum in the place of each."""
+    width = value.width
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        summed = own = arguments[0]
+        for shift in range(width // len(parts), width, width // len(parts)):
+            turned = shuffle(builder, own, own, [(k + shift) % width for k in range(width)])
+            summed = builder.fadd(summed, turned, flags=_FLAGS)
+        return summed
+
+    return value(value, parts), build
+
+
+def shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    """Within an intrinsic: these lanes of two vectors that are laid end to end."""
+    numbers = ir.VectorType(ir.IntType(32), len(places))(list(places))
+    return builder.shuffle_vector(first, second, numbers)
 
 
 def filled(builder: Any, vector: Any, numbers: Any) -> Any:
