@@ -1,5 +1,6 @@
 """The ``qpat`` command. A subcommand loads the solvers only once its arguments are read."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -166,6 +167,7 @@ def _loading() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        atexit.register(gc.freeze)  # Nor need the exit search what the run has added.
         gc.enable()
 
 

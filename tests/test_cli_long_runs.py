@@ -108,10 +108,10 @@ def test_a_signal_saves_the_last_iterate(tmp_path, problem, number, count):
     status, said = interrupt(tmp_path, number, launcher)
     assert (status, said.count("interrupted after iteration 2")) == (1, 1), said
     assert summary(tmp_path / "out")["converged"] is False
-    assert error(images(tmp_path / "out")["absorption"], whole) > 1e-3
+    assert error(images(tmp_path / "out")["absorption"], whole) > 4e-4
     qpat("reconstruct", case, "-o", tmp_path / "out", "--resume", "--no-plots")
     assert summary(tmp_path / "out")["resumed_after"] == 2
-    assert error(images(tmp_path / "out")["absorption"], whole) < 1e-3
+    assert error(images(tmp_path / "out")["absorption"], whole) < 4e-4
 
 
 def test_a_run_that_does_not_converge_can_be_given_more_iterations(tmp_path, problem):

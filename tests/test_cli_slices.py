@@ -47,6 +47,7 @@ def folder(tmp_path_factory):
     fine = {
         "mesh": KEYS["mesh"] | {"file": "labels.npy", "cell_size": 0.6},
         "medium": {"absorption": {"regions": {"1": 0.02, "2": 0.3}}, "scattering": 1.0},
+        "solver": {"tolerance": 1e-4},
         "reconstruct": None,
     }
     [[pressure]] = solved("simulate", folder, "light", **KEYS | fine)["pressure"]
@@ -65,8 +66,8 @@ def test_a_slice_is_recovered_at_its_own_resolution_and_stored_so(folder):
     found, said = images(folder / "whole"), summary(folder / "whole")
     check_absorption(found["absorption"])
     assert np.isnan(found["absorption"][RADII > 4.4]).all()
-    assert said["settings"]["halved"]
-    assert said["settings"]["light_cells"] > said["cells"] / 2
+    assert said["settings"]["wavenumbers"] == 8
+    assert said["settings"]["light_cells"] > said["cells"] / 18  # Three layers on each side.
     assert (said["length"], said["energy"][0]["emitted"]) == (6, 2)
     stored = qp.read_result(folder / "whole")
     assert stored.fields["absorption"].values == pytest.approx(found["absorption"], nan_ok=True)

@@ -91,7 +91,9 @@ class Estimator:
         *,
         keep: bool = False,
     ) -> None:
-        self._transport, self._across = transport, transport.domain.across
+        self._across = transport.domain.across
+        # All groups must make the companion together, also those that have no image.
+        self._companion = transport.companion if isinstance(transport, Transport) else None
         self._gauge, self._accuracy = gauge, accuracy
         mesh, cells = transport.mesh, transport.domain.cells
         self._cells, self._optics = cells, tissue.optics()
@@ -114,10 +116,10 @@ class Estimator:
 
     def add(self, batch: Batch, light: Light) -> None:
         """Estimate the errors of a batch."""
-        assert isinstance(self._transport, Transport)
+        assert self._companion is not None
         if not self.is_new(batch):
             return
-        at, companion = batch[1], self._transport.companion
+        at, companion = batch[1], self._companion
         absorption, scattering = self._optics.absorption[at], self._optics.scattering[at]
         errors = Errors(companion, light, absorption, scattering, self.varying(at), self.excess)
         loads = self.record(batch, light.fluence, errors.parts, errors.unresolved, errors.misplaced)

@@ -27,6 +27,8 @@ _MARGIN = 0.7
 # Rings of directions are less efficient than Lebedev's rules, and need this many times the
 # ordinates for the same error: 80 in place of 50.
 _MORE_ORDINATES = 1.5
+# So many give two rings to each half of the sphere. With one, a thin rod's light is 5% too weak.
+_FEWEST_ORDINATES = 48
 
 #: A source and a wavelength.
 type Image = tuple[int, int]
@@ -113,7 +115,8 @@ class SlabTransport(Link):
         self.images: list[Image] = [divmod(int(x), self.shape[0])[::-1] for x in share]
         # Even without any anisotropy the currents are kept, for the diffusion of changes.
         kernel = rows.whole(delta_m(tissue.phase, rule.degree, domain.comm, least=1).T).T
-        directions = Directions.at_least(int(_MORE_ORDINATES * len(rule)), len(kernel) - 1)
+        count = max(int(_MORE_ORDINATES * len(rule)), _FEWEST_ORDINATES)
+        directions = Directions.at_least(count, len(kernel) - 1)
         triangles = Triangles.gathered(domain.cells, mesh.mirrors(mirrors))
         self.equations = Equations(triangles, directions, kernel, slab.index, self.axial.numbers)
         parents = np.arange(len(triangles)) if mesh.parents is None else mesh.parents

@@ -13,14 +13,17 @@ from qpat_fem.inverse.noise import Noise
 from qpat_fem.inverse.unknowns import Point
 
 # The error allowed in a typical datum: of values, over the noise; of the Hessian, relative.
-_VALUE_ERROR, _CURVATURE_ERROR = 1e-3, 3e-3
+_VALUE_ERROR, _CURVATURE_ERROR = 3e-4, 3e-3
 # The same for the posterior, whose weakest directions have a thousandth of the usual curvature.
 _SPECTRAL_ERROR = 5e-4
 _TIGHTEST = 1e-12
 # The gradient's relative error, over the root of the relative gain that is to be resolved.
 _GRADIENT_ERROR = 0.3
+# The values' error resolves this relative gain. A greater one allows for the root of their
+# ratio in addition.
+_FINEST_GAIN = 1e-5
 # A light that only leads to a better start may err this many times more than the last one.
-_ROUGH_SLACK = 100.0
+_ROUGH_SLACK = 300.0
 # The share by which diffusion misjudges a change of the light: 2 to 10% for a smooth change of σa,
 # and 20% for one from cell to cell.
 _DIFFUSION_ERROR = 0.1
@@ -166,7 +169,8 @@ class NonlinearFit(Fit):
 
     def predict(self, point: Point, *, roughly: bool = False) -> None:
         """Solve for the light at a point, which ends any extrapolation."""
-        slack = _ROUGH_SLACK if roughly else np.sqrt(max(self.accepted, 1))
+        slack = np.sqrt(max(self.accepted, 1) * max(self.tolerance / _FINEST_GAIN, 1))
+        slack = max(slack, _ROUGH_SLACK * roughly)
         self.solved = self.solved.chain.at(*point, self._value_tolerance(slack), self.solved)
         #: While the light is extrapolated, the gradient of the linear term.
         self._bend: Point | None = None
