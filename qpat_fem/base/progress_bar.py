@@ -3,11 +3,16 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 #: Hears of a step in words, and of the share that is done; None if no one knows it.
 type Advance = Callable[[str, float | None], None]
+#: Opens a bar with a title.
+type Display = Callable[[str], AbstractContextManager[Advance]]
+
+_display: ContextVar[Display | None] = ContextVar("display", default=None)
 
 
 def as_line(title: str, text: str, share: float | None, seconds: float) -> str:
@@ -51,6 +56,22 @@ def progress_bar(title: str, shown: bool, stream: TextIO | None = None) -> Itera
             )
     else:
         yield lambda *_: None
+
+
+def preparing(title: str) -> AbstractContextManager[Advance]:
+    """A bar for slow work that one rank does while the input is read."""
+    display = _display.get()
+    return progress_bar(title, shown=True) if display is None else display(title)
+
+
+@contextmanager
+def preparations_on(display: Display) -> Iterator[None]:
+    """Let a command show in its own way the bars that `preparing` opens within the block."""
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
 
 
 def _notebook() -> Any:

@@ -16,6 +16,8 @@ from qpat_fem.inverse.result import Reconstruction
 _HOLD = 5.0
 #: Seconds between lines of progress where there is no terminal, as under mpirun or in a log.
 _PAUSE = 2.0
+#: The same while the input is read, and the seconds before the first such line.
+_QUICK = 5.0
 #: The regions whose means are printed. All are in the result folder.
 _REGIONS = 8
 
@@ -83,6 +85,22 @@ class Console:
                 yield advance
         finally:
             timer.cancel()
+
+    @contextmanager
+    def preparing(self, title: str) -> Iterator[Advance]:
+        """Like `progress`, while the input may still be refused. Quick work leaves no line."""
+        terminal, begun = sys.stdout.isatty(), time.monotonic()
+        due = begun + _QUICK
+
+        def advance(text: str, share: float | None) -> None:
+            nonlocal due
+            move(text, share)
+            if not terminal and time.monotonic() >= (begun + _QUICK if share == 1 else due):
+                due = time.monotonic() + _QUICK
+                self.say(as_line(title, text, share, time.monotonic() - begun))
+
+        with progress_bar(title, self._speaks, sys.stdout) as move:
+            yield advance
 
     def _release(self) -> None:
         self._holding = False

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError, about
 from qpat_fem.base.parallel import Comm, one_thread
+from qpat_fem.base.progress_bar import preparations_on
 from qpat_fem.commands.console import Console
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -37,7 +38,7 @@ def run(command: Callable[..., None], *arguments: Any, **options: Any) -> int:
         # KeyboardInterrupt would strike the ranks at different places, and they would then wait
         # for each other in different collective calls. Nothing on disk is harmed by just ending.
         signal.signal(signal.SIGINT, lambda *_: _abort(FAILED, "interrupted."))
-    with warnings.catch_warnings(), one_thread():
+    with warnings.catch_warnings(), one_thread(), preparations_on(console.preparing):
         warnings.simplefilter("always", AccuracyWarning)
         warnings.showwarning = lambda warning, *_, **__: console.warn(str(warning))
         try:

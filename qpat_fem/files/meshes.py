@@ -83,7 +83,8 @@ def read_domain(
         labels: the cell field that holds the region numbers, if its name is unusual.
         region_names, boundary_names: names for the file's numbers.
         cell_size: mesh a label image's smooth outlines, with edges of this length at the surface,
-            or "auto". Without it, each pixel is cut up.
+            or "auto". Without it, each pixel is cut up. Parts of a volume that are far thinner
+            may be averaged over the cells, with a warning.
         length: take a 2D mesh as the plane z = 0 of a body this long, as `extrude` does.
         comm, groups: the ranks, and in how many groups they each hold the whole mesh.
         image: for a label image, ``key``, ``axes``, ``index``, ``spacing`` and ``origin`` as in
@@ -154,7 +155,11 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
                 arrays = _mesh_pixels(image, admit)
             else:
                 arrays = outline_arrays(
-                    image, file.cell_size, length_unit, is_slice=file.length is not None
+                    image,
+                    file.cell_size,
+                    length_unit,
+                    is_slice=file.length is not None,
+                    region_names=file.region_names,
                 )
         else:
             if _describes_an_image(file):
@@ -167,9 +172,10 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
                 admit(fewest, raw.dim)  # Cutting them up takes memory itself.
             arrays = clean(replace(raw, points=np.asarray(raw.points, float) * factor), file.labels)
             admit(len(arrays.cells), arrays.points.shape[1])
+        regions = arrays.cell_labels if arrays.mixture is None else arrays.mixture.present
         return replace(
             arrays,
-            region_names=_named(arrays.region_names, file.region_names, arrays.cell_labels),
+            region_names=_named(arrays.region_names, file.region_names, regions),
             boundary_names=_named(arrays.boundary_names, file.boundary_names, arrays.facet_labels),
         )
 

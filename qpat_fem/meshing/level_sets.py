@@ -54,11 +54,14 @@ def body_level_set(padded: Bools, spacing: Floats) -> LevelSet:
     return LevelSet(padded, np.ones_like(padded), start, spacing, _spline(padded))
 
 
-def region_level_sets(labels: Ints, spacing: Floats) -> tuple[dict[int, LevelSet], int]:
+def region_level_sets(
+    labels: Ints, spacing: Floats, blur: float | None = None
+) -> tuple[dict[int, LevelSet], int]:
     """Level sets that claim the regions from the body in turn, and the region that is left.
 
     Each region is first continued through the outside and through those claimed before it. So it
     crosses their outlines cleanly, and a thin layer is the gap between two thick shapes.
+    With a ``blur``, the outlines are smoothed over that length wherever this takes them.
     """
     *order, last = _claiming_order(labels)
     boxes = ndimage.find_objects(labels)
@@ -70,7 +73,8 @@ def region_level_sets(labels: Ints, spacing: Floats) -> tuple[dict[int, LevelSet
         known = unclaimed[window].copy()
         mask = filled(labels[window], known) == label
         start = np.array([span.start for span in window]) - MARGIN
-        level_sets[label] = LevelSet(mask, known, start, spacing, _spline(mask))
+        spline = _spline(mask) if blur is None else _even_spline(mask, blur / spacing)
+        level_sets[label] = LevelSet(mask, known, start, spacing, spline)
         unclaimed[window] &= ~mask
     return level_sets, last
 
@@ -113,6 +117,13 @@ def _spline(mask: Bools) -> Floats:
     return ndimage.spline_filter(field, output=np.float32, mode="nearest")
 
 
+def _even_spline(mask: Bools, widths: Floats) -> Floats:
+    """Blur the mask by the same widths (dim,), in pixels, everywhere."""
+    signs = np.where(mask, np.float32(1), np.float32(-1))
+    field = _blurred(signs, widths.clip(max=_WIDTHS[-1]))
+    return ndimage.spline_filter(field, output=np.float32, mode="nearest")
+
+
 def _shrinkage(field: Floats, mask: Bools, width: float) -> Floats:
     """How far the zero level lies inside the mask's outline, on average over a width around."""
     lost = ndimage.gaussian_filter(mask - (0.5 + field).clip(0, 1), width, truncate=3)
@@ -127,9 +138,9 @@ def _plane_slope(width: float) -> float:
     return float(np.gradient(profile)[MARGIN + 1])
 
 
-def _blurred(signs: Floats, width: float) -> Floats:
+def _blurred(signs: Floats, width: Floats | float) -> Floats:
     """Tukey's twicing, 2G - G², which shrinks a bend far less than the Gaussian G alone."""
     once = ndimage.gaussian_filter(signs, width, mode="nearest")
     twice = ndimage.gaussian_filter(once, width, mode="nearest")
-    slope = (2 - 0.5**0.5) * (2 / np.pi) ** 0.5 / width
+    slope = (2 - 0.5**0.5) * (2 / np.pi) ** 0.5 / float(np.mean(width))
     return (2 * once - twice) / slope

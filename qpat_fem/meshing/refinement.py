@@ -51,5 +51,6 @@ def refine(mesh: MeshArrays, marked: Ints) -> tuple[MeshArrays, Ints]:
         facets=faces[outer],
         facet_labels=labels[homes, sides],
         fields={},
+        mixture=mesh.mixture and mesh.mixture.inherited(coarse.cells.ids[parents]),
     )
     return finer, coarse.cells.ids[parents]

@@ -7,6 +7,8 @@ import itertools
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +37,14 @@ def mesher_failure(cause: str) -> InputError:
     )
 
 
-def remeshed(mesh: MeshArrays, sizes: SizeField) -> MeshArrays:
-    """The same regions in new cells. Nodes in a side of the sizes' box stay exactly in it."""
+def remeshed(
+    mesh: MeshArrays, sizes: SizeField, waiting: Callable[[], None], leeway: float = 0.0
+) -> MeshArrays:
+    """The same regions in new cells. Nodes in a side of the sizes' box stay exactly in it.
+
+    ``waiting`` is called every second while Mmg runs. A ``leeway`` lets it move the outlines by
+    that length, if this is further than usual.
+    """
     assert mesh.cell_labels is not None
     extent = sizes.lengths.shape * sizes.spacing
     planes = list(itertools.product(range(len(extent)), (0, 1)))
@@ -54,8 +62,10 @@ def remeshed(mesh: MeshArrays, sizes: SizeField) -> MeshArrays:
     )
     result = _run(
         {name: array.astype(np.int32, order="C") for name, array in indices.items()}
-        | {"points": mesh.points, "sizes": lengths, "distance": _DISTANCE, "gradation": _GRADATION},
+        | {"points": mesh.points, "sizes": lengths}
+        | {"distance": max(_DISTANCE, leeway), "gradation": _GRADATION},
         seconds=_PATIENCE + _PATIENCE_PER_CELL * (len(mesh.cells) + expected),
+        waiting=waiting,
     )
     points = result["points"]
     for patch, (axis, end) in enumerate(planes, start=1):
@@ -75,21 +85,39 @@ def _ridges(facets: Ints, patches: Ints) -> Ints:
     return rims[counts > 1]
 
 
-def _run(arrays: dict[str, Any], seconds: float) -> dict[str, Any]:
+def _run(arrays: dict[str, Any], seconds: float, waiting: Callable[[], None]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "source.npz"), Path(folder, "target.npz")
         np.savez(source, **arrays)
         command = [sys.executable, "-P", str(_PROGRAM), str(source), str(target)]
-        try:
-            run = subprocess.run(
-                command, input=b"", capture_output=True, cwd=folder, timeout=seconds, check=False
-            )
-        except subprocess.TimeoutExpired:
-            raise mesher_failure(f"Mmg did not finish in {seconds:.0f} s") from None
-        if run.returncode:
-            lines = run.stderr.decode(errors="replace").strip().splitlines()
+        with subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            cwd=folder,
+        ) as process:
+            try:
+                errors = _awaited(process, seconds, waiting)
+            finally:
+                process.kill()
+        if process.returncode:
+            lines = errors.decode(errors="replace").strip().splitlines()
             raise mesher_failure(
-                f"Mmg stopped ({lines[-1] if lines else f'code {run.returncode}'})"
+                f"Mmg stopped ({lines[-1] if lines else f'code {process.returncode}'})"
             )
         with np.load(target) as result:
             return dict(result)
+
+
+def _awaited(
+    process: subprocess.Popen[bytes], seconds: float, waiting: Callable[[], None]
+) -> bytes:
+    """What the process has written as errors, once it has ended."""
+    deadline = time.monotonic() + seconds
+    while (left := deadline - time.monotonic()) > 0:
+        try:
+            return process.communicate(timeout=min(left, 1.0))[1]
+        except subprocess.TimeoutExpired:
+            waiting()
+    raise mesher_failure(f"Mmg did not finish in {seconds:.0f} s")

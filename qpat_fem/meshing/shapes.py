@@ -1,6 +1,7 @@
 """Meshes of a disk and of outlines, with a size for their cells where the user leaves it open."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ import numpy as np
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm
+from qpat_fem.base.progress_bar import preparing
 from qpat_fem.meshing.disk import mesh_disk
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.rim import with_rim
@@ -54,7 +56,12 @@ def disk_arrays(
 
 
 def outline_arrays(
-    labels: Image, cell_size: float | str, length_unit: str, *, is_slice: bool
+    labels: Image,
+    cell_size: float | str,
+    length_unit: str,
+    *,
+    is_slice: bool,
+    region_names: Mapping[str, int],
 ) -> MeshArrays:
     """A mesh of a label image's smooth outlines. A slice's coarse cells get a thin rim."""
     from qpat_fem.meshing.outlines import mesh_labels  # Loads the mesher's libraries.
@@ -63,7 +70,9 @@ def outline_arrays(
         np.count_nonzero(np.nan_to_num(labels.values)) * labels.grid.volume,
         labels.values.ndim,
     )
-    mesh = mesh_labels(labels, _edge_length(cell_size, volume, dim, length_unit, is_slice))
+    size = _edge_length(cell_size, volume, dim, length_unit, is_slice)
+    with preparing("Meshing") as advance:
+        mesh = mesh_labels(labels, size, region_names, advance)
     mesh = replace(mesh, smoothed=True)
     return with_rim(mesh) if is_slice and dim == 2 else mesh
 

@@ -30,8 +30,14 @@ _ASPECT = 3.0
 _SEARCH = {2: 0.4, 3: 0.9}
 # The same, relative to a shape's thickness: an outline is found only between the ends of an edge.
 _SEARCH_THIN = 0.9
+# Where thin parts are averaged: the sagitta and the shortest edge on inner outlines, in cell sizes.
+# An edge that long still goes round the thinnest part that is followed.
+_COARSE_SAGITTA, _COARSE_EDGE = 0.08, 0.6
 # Mmg splits an edge that is √2 times too long, so this makes it rework the cells around a sliver.
 _FINER = 0.6
+# Mmg's tetrahedra in a cube of the wanted edge length. Regular ones would be 8.5, but its edges
+# come out shorter; 9 to 18 were found.
+_CELLS_PER_CUBE = 14.0
 # Beyond this many cells the mesher needs several gigabytes, and the solver a hundred.
 _MOST_CELLS = 5e6
 
@@ -47,6 +53,10 @@ class SizeField:
         """The edge lengths at points (points, dim)."""
         indices = (points / self.spacing - 0.5).T
         return ndimage.map_coordinates(self.lengths, indices, order=1, mode="nearest")
+
+    def cells(self, inside: Bools) -> float:
+        """About how many tetrahedra of these sizes fill the voxels that are ``inside``."""
+        return float(_CELLS_PER_CUBE * self.spacing.prod() * np.sum(self.lengths[inside] ** -3.0))
 
     def finer_at(self, points: Floats) -> "SizeField":
         """The field with shorter edges around points (points, dim)."""
@@ -76,7 +86,7 @@ def graded_size(depth: Floats | float, cell_size: float) -> Floats:
 
 
 def size_fields(
-    labels: Ints, level_sets: Iterable[LevelSet], spacing: Floats, cell_size: float
+    labels: Ints | Bools, level_sets: Iterable[LevelSet], spacing: Floats, cell_size: float
 ) -> tuple[SizeField, SizeField]:
     """The edge lengths of the final mesh, and those at which a cut finds every outline."""
     inner = (slice(1, -1),) * labels.ndim
@@ -108,6 +118,25 @@ def size_fields(
             np.minimum.at(search, where, _SEARCH[labels.ndim] * final[where])
             np.minimum.at(search, where, _SEARCH_THIN * shape)
     # Away from the outlines an edge need only be short enough to sense how near they are.
+    return _limited(final, spacing, _FEATURE_GROWTH), _limited(search, spacing, 0.7)
+
+
+def with_coarse_outlines(
+    fields: tuple[SizeField, SizeField], level_sets: Iterable[LevelSet], cell_size: float
+) -> tuple[SizeField, SizeField]:
+    """The `size_fields` of a body, with inner outlines that need only be followed roughly."""
+    final, search = (field.lengths.copy() for field in fields)
+    spacing = fields[0].spacing
+    for level_set in level_sets:
+        pixels, points, normals = _samples(level_set, final.shape)
+        if len(points) < 2:
+            continue
+        chord = np.sqrt(8 * _COARSE_SAGITTA * cell_size * _radii(points, normals))
+        wanted = chord.clip(min=_COARSE_EDGE * cell_size)
+        for side in pixels:
+            where = tuple(side.T)
+            np.minimum.at(final, where, wanted)
+            search[where] = np.minimum(search[where], _SEARCH[3] * final[where])
     return _limited(final, spacing, _FEATURE_GROWTH), _limited(search, spacing, 0.7)
 
 

@@ -17,13 +17,15 @@ _ROUNDS = 3
 _STEPS = np.array([0.02, 0.07, 0.2])
 
 
-def without_slivers(mesh: MeshArrays, bounds: Floats) -> MeshArrays:
+def without_slivers(mesh: MeshArrays, bounds: Floats, *, loose: bool = False) -> MeshArrays:
     """Slide the nodes of poor cells along their outlines, which keeps every region's volume.
 
     Nodes stay within ``bounds`` (2, dim), and those that lie in a side of the bounds stay in it.
+    If the inner outlines are ``loose``, nodes may leave them, and only the body keeps its volume.
     """
     assert mesh.cell_labels is not None
     points, cells = mesh.points.copy(), mesh.cells
+    labels = np.ones_like(mesh.cell_labels) if loose else mesh.cell_labels
     owners = np.repeat(np.arange(len(cells)), cells.shape[1])
     stars = sparse.csr_array((np.ones(cells.size), (cells.ravel(), owners)))
     free = (points != bounds[0]) & (points != bounds[1])
@@ -33,7 +35,7 @@ def without_slivers(mesh: MeshArrays, bounds: Floats) -> MeshArrays:
             own = cells[star] == node
             size = np.linalg.norm(points[cells[star][~own]] - points[node], axis=1).mean()
             gradients = volume_gradients(points, cells[star])[own]
-            directions = _directions(gradients, mesh.cell_labels[star], free[node])
+            directions = _directions(gradients, labels[star], free[node])
             steps = (size * _STEPS[:, None, None] * directions).reshape(-1, points.shape[1])
             trials = np.vstack([points[node], (points[node] + steps).clip(*bounds)])
             corners = np.where(own[:, :, None], trials[:, None, None], points[cells[star]])

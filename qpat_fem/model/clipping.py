@@ -136,6 +136,48 @@ def intersect(
     return np.array(cells), np.array(pixels), np.array(values).reshape(-1, nodes)
 
 
+@kernel
+def foreign_parts(
+    corners: Floats, gradients: Floats, voxels: Ints, hosts: Ints
+) -> tuple[Ints, Ints, Floats]:
+    """Cells, labels and ∫λ_i / cell volume over all voxels of a label that meet a tetrahedron.
+
+    Lengths are in voxels. Those whose label is 0, or is the cell's host, are left out.
+    """
+    cells, labels, values = [0][:0], [0][:0], [0.0][:0]
+    pieces, shares, row = np.empty((8192, 4, 4)), np.empty(8192), np.empty(4)
+    first, stop, voxel = np.empty(3, np.int64), np.empty(3, np.int64), np.empty(3, np.int64)
+    sums = np.zeros((int(voxels.max()) + 1, 4))
+    for cell in range(len(corners)):
+        own, slopes, met = corners[cell], gradients[cell], False
+        for axis in range(3):
+            first[axis] = max(0, int(np.floor(own[:, axis].min() + _SLACK)))
+            stop[axis] = min(voxels.shape[axis], int(np.ceil(own[:, axis].max() - _SLACK)))
+        for i in range(first[0], stop[0]):
+            for j in range(first[1], stop[1]):
+                for k in range(first[2], stop[2]):
+                    label = int(voxels[i, j, k])
+                    if label == 0 or label == hosts[cell]:
+                        continue
+                    voxel[0], voxel[1], voxel[2] = i, j, k
+                    state = _classify(own, slopes, voxel, row)
+                    if state < 0:
+                        continue
+                    if state == 0:
+                        _cut_to_pixel(own, voxel, pieces, shares, row)
+                    scale, met = _pixel_share(slopes) if state else 1.0, True
+                    for node in range(4):
+                        sums[label, node] += scale * row[node]
+        for label in range(len(sums) if met else 0):
+            if sums[label].any():
+                cells.append(cell)
+                labels.append(label)
+                for node in range(4):
+                    values.append(sums[label, node])
+                    sums[label, node] = 0.0
+    return np.array(cells), np.array(labels), np.array(values).reshape(-1, 4)
+
+
 @inlined
 def _holds_point(gradients: Floats, middle: Floats, flat: int) -> bool:
     """Each pixel has its point at another place, so that no mesh is aligned with them."""

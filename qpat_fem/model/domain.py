@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import Comm, anywhere, group_communicators, lasting, total
 from qpat_fem.model.cells import Cells
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.model.mixture import Mixture, Shares
 from qpat_fem.model.partition import from_whole
 from qpat_fem.model.precision import double_mesh
 from qpat_fem.model.units import centimetres
@@ -88,6 +90,7 @@ class Domain:
         self.section: Section | None = None
         #: As for MeshArrays.
         self.smoothed = False
+        self.mixture: Mixture | None = None
 
     @classmethod
     def box(
@@ -129,6 +132,7 @@ class Domain:
         )
         domain.world, domain.across = world, across
         domain.fields, domain.smoothed = dict(arrays.fields), arrays.smoothed
+        domain.mixture = arrays.mixture
         if arrays.cell_labels is not None:
             domain.cell_labels = np.asarray(arrays.cell_labels)[domain.cells.ids]
         if arrays.facets is not None and arrays.facet_labels is not None:
@@ -183,6 +187,7 @@ class Domain:
             boundary_names=self.boundary_names,
             fields=self.fields,
             smoothed=self.smoothed,
+            mixture=self.mixture,
         )
 
     def gather(self, per_cell: NDArray[Any]) -> NDArray[Any] | None:
@@ -193,20 +198,57 @@ class Domain:
         return self.cells.rows.gather(per_cell)
 
     def regions(self) -> dict[str, int]:
-        """The number of every region that has cells, by name; unnamed ones by their number."""
-        return self._present(self.cell_labels, self.region_names)
+        """The number of every region that has a part in a cell, by name or else by its number."""
+        averaged = [] if self.mixture is None else [self.mixture.present]
+        return self._present(np.concatenate([self.cell_labels, *averaged]), self.region_names)
 
     def patches(self) -> dict[str, int]:
         """The number of every labelled boundary patch, by name; unnamed ones by their number."""
         return self._present(self.facet_labels, self.boundary_names)
 
     def region_cells(self, region: str | int) -> Bools:
-        """Which local cells lie in a region."""
+        """Which local cells lie in a region. A mixed cell lies in none."""
         return self.cell_labels == self.region_number(region)
 
     def region_number(self, region: str | int) -> int:
-        """The label of a region that has cells."""
+        """The label of a region that has cells of its own."""
+        number = self.any_region_number(region)
+        if self.mixture is not None and not anywhere(self.comm, self.cell_labels == number):
+            raise InputError(
+                f"region {region!r} is too thin to have cells of its own: it is averaged over the "
+                "cells that it passes through. Leave it out here, or choose a cell_size under "
+                "twice its thickness."
+            )
+        return number
+
+    def any_region_number(self, region: str | int) -> int:
+        """The label of a region, even of one that is only averaged over cells."""
         return _number("region", region, self.regions(), [])
+
+    def region_volume(self, number: int) -> float:
+        """The area or volume of a region, with its shares of mixed cells."""
+        shares = self.shares
+        own = shares.regions == number
+        return float(
+            total(self.comm, shares.fractions[own] @ self.cells.volumes[shares.cells[own]])
+        )
+
+    @property
+    def hosts(self) -> Ints:
+        """For each local cell, the region within whose outline it lies."""
+        return self.cell_labels if self.mixture is None else self.mixture.hosts[self.cells.ids]
+
+    @property
+    def shares(self) -> Shares:
+        """The part that each region has in each local cell."""
+        if self.mixture is None:
+            return Shares.of_whole_cells(self.cell_labels, self.cells.nodes)
+        return self._mixed_shares
+
+    @cached_property
+    def _mixed_shares(self) -> Shares:
+        assert self.mixture is not None
+        return self.mixture.shares(self.cells.vertices, self.hosts)
 
     def boundary_faces(self, boundary: Boundary) -> Bools:
         """Which local boundary faces lie in a patch, or in any of a list of patches.

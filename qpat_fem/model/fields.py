@@ -22,6 +22,7 @@ from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.model.overlap import column_grid, extents, overlap, slab_grid
 from qpat_fem.model.precision import double_function, double_mesh
+from qpat_fem.model.regions import region_means, region_values
 from qpat_fem.model.regrid import regrid
 
 type Expression = ufl.core.expr.Expr
@@ -66,10 +67,7 @@ def cell_values(domain: Domain, field: Coefficient, name: str) -> Floats:
             return ratio((values * weights).sum(axis=1), weights.sum(axis=1))
         return nodal_values(domain, field).mean(axis=1)
     if isinstance(field, Mapping):
-        values = np.full(len(cells), np.nan)
-        for region, value in field.items():
-            values[domain.region_cells(region)] = value
-        return values
+        return region_means(domain, field)
     if isinstance(field, np.ndarray):
         if field.shape != (domain.cell_count,):
             raise InputError(
@@ -106,10 +104,12 @@ def complete_values(domain: Domain, field: Coefficient, name: str) -> Floats:
     if isinstance(field, Image):
         detail = f" The image must cover the mesh: {extents(domain, field.grid)}."
     elif isinstance(field, Mapping):
+        shares = domain.shares
+        lacking = shares.regions[~np.isfinite(region_values(domain, field, shares.regions))]
         left = [
             region
             for region, number in domain.regions().items()
-            if anywhere(domain.comm, missing[domain.cell_labels == number])
+            if anywhere(domain.comm, lacking == number)
         ]
         detail = f" Give a value for: {', '.join(left) or 'the cells with no label'}."
     count = total(domain.comm, missing.sum())
@@ -120,7 +120,8 @@ def continued(domain: Domain, field: Coefficient) -> Coefficient:
     """A coefficient that holds up to a smooth outline, if it is an image that is blank outside.
 
     Such an outline strays by up to a pixel into the outside. So a 0 or NaN that near to it gives
-    way to the nearest other pixel of the body.
+    way to the nearest other pixel of the body. Where thin layers are averaged, the labels tell
+    what is outside: a 0 just under such a layer is meant, and filling it would thicken the layer.
     """
     if not (domain.smoothed and isinstance(field, Image)) or field.values.ndim > domain.dim:
         return field
@@ -135,6 +136,10 @@ def continued(domain: Domain, field: Coefficient) -> Coefficient:
     shares = covered.reshape(blank.shape) / grid.volume
     deep = ndimage.minimum_filter(shares, 3) > 1 - 1e-6
     kept = deep | ~blank & (shares > 0)
+    if domain.mixture is not None:
+        doubtful = np.argwhere(~kept & (shares > 0) & (field.values.reshape(blank.shape) == 0))
+        centres = np.pad(doubtful + 0.5, [(0, 0), (0, 3 - blank.ndim)], constant_values=0.5)
+        kept[tuple(doubtful.T)] = domain.mixture.holds(grid.points(centres))
     if not kept.any():
         return field
     nearest = ndimage.distance_transform_edt(~kept, None, False, True)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
+from qpat_fem.model.mixture import Mixture
 
 # Children as indices into a simplex's nodes followed by its edge midpoints, the edges in the
 # order of `itertools.combinations`. The four inner tetrahedra share the diagonal 02-13.
@@ -36,6 +37,7 @@ class MeshArrays:
         fields: named values, one per cell.
         smoothed: whether the outline is a smooth one that crosses the pixels of the user's images.
         pixelated: whether the cells are those of a label image's pixels, cut up.
+        mixture: the regions of a label volume that are averaged over the cells, if there are any.
     """
 
     points: Floats
@@ -48,6 +50,7 @@ class MeshArrays:
     fields: dict[str, Floats] = field(default_factory=dict)
     smoothed: bool = False
     pixelated: bool = False
+    mixture: Mixture | None = None
 
     def refined(self) -> "MeshArrays":
         """The mesh with every edge halved. Children inherit labels and fields.
@@ -76,6 +79,7 @@ class MeshArrays:
             facets=None if self.facets is None else split(self.facets),
             facet_labels=inherit(self.facet_labels, 2 ** (dim - 1)),
             fields={name: np.repeat(values, 2**dim) for name, values in self.fields.items()},
+            mixture=self.mixture and self.mixture.inherited(np.arange(len(cells)).repeat(2**dim)),
         )
 
     def stacked(self, levels: Floats, *, both_sides: bool) -> "MeshArrays":

@@ -10,12 +10,13 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, stored_once, unbroadcast
 from qpat_fem.base.errors import InputError, warn_user
-from qpat_fem.base.parallel import largest
+from qpat_fem.base.parallel import anywhere, largest
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, complete_values, point_values, quadrature
 from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Medium, check_indices
 from qpat_fem.model.phase import Phase
+from qpat_fem.model.regions import ByHost, region_values
 from qpat_fem.model.spectra import spectrum_values
 
 # Up to so many refractive indices are taken as materials. More are rounded to a step that changes
@@ -133,6 +134,8 @@ def _indices(
     field: Coefficient, domain: Domain, average: Callable[[Coefficient, str], Floats]
 ) -> Floats:
     """Each cell's refractive index, from a few levels: every change is a surface that reflects."""
+    if isinstance(field, Mapping) and domain.mixture is not None:
+        field = _by_host(field, domain)
     values = average(field, "refractive_index")
     check_indices(-largest(domain.comm, -values), largest(domain.comm, values))
     if isinstance(field, Real | Mapping):
@@ -158,3 +161,20 @@ def _indices(
         f"{_INDEX_STEP}, each of which reflects like a surface. Give it by region if you can."
     )
     return (np.round(values.round(9) / _INDEX_STEP) * _INDEX_STEP).round(6)
+
+
+def _by_host(indices: Mapping[Any, float], domain: Domain) -> ByHost:
+    """Indices by region that stay unmixed, since a mean would make each cell's faces reflect."""
+    complete_values(domain, indices, "refractive_index")
+    shares = domain.shares
+    own = region_values(domain, indices, shares.regions)
+    lost = shares.regions[own != region_values(domain, indices, domain.hosts[shares.cells])]
+    if names := [
+        x for x, number in domain.regions().items() if anywhere(domain.comm, lost == number)
+    ]:
+        warn_user(
+            f"the averaged parts of region {', '.join(names)} take the refractive_index of the "
+            "region around them, so they neither reflect nor bend the light. If that matters, "
+            "choose a cell_size under twice their thickness."
+        )
+    return ByHost(indices)

@@ -1,6 +1,6 @@
 """How a medium varies within the cells, of which the light sees the averages alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
@@ -17,6 +17,7 @@ from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.overlap import column_grid, overlap
 from qpat_fem.model.precision import double_function
+from qpat_fem.model.regions import region_values
 from qpat_fem.model.tissue import Tissue
 
 # How far inside a cell its corners and faces are sampled, in barycentric coordinates. A jump
@@ -82,6 +83,12 @@ def _variation(domain: Domain, field: Coefficient, means: Floats, name: str) -> 
         amounts = [*(parts.integrals.T * rests), parts.volumes * rests**2]
         *moments, squares = (np.bincount(parts.cells, x, len(cells)) for x in amounts)
         integrals, variance = np.column_stack(moments), squares / cells.volumes
+    elif isinstance(field, Mapping) and domain.mixture is not None:
+        shares = domain.shares
+        rests = region_values(domain, field, shares.regions) - means[shares.cells]
+        amounts = [*(shares.moments.T * rests), shares.fractions * rests**2]
+        *moments, variance = (np.bincount(shares.cells, x, len(cells)) for x in amounts)
+        integrals = np.column_stack(moments) * cells.volumes[:, None]
     elif callable(field) or isinstance(field, dolfinx.fem.Function):
         if isinstance(field, dolfinx.fem.Function):
             points, values, weights = fields.function_samples(domain, double_function(field))

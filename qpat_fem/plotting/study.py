@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.files.case.study import Study
+from qpat_fem.model.domain import UNLABELLED
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.image import Image
 from qpat_fem.plotting.geometry import PixelMesh, outline, plane_of
@@ -42,7 +43,8 @@ def study_figure(study: Study, title: str) -> Figure | None:
     if body is None or domain.world.rank != 0:
         return None
     mesh, fields = plane_of(body, fields) if is_slice else (body, fields)
-    places, by_region = _regions(np.asarray(mesh.cell_labels), regions)
+    mixed = {} if domain.mixture is None else {"mixed": UNLABELLED}
+    places, by_region = _regions(np.asarray(mesh.cell_labels), regions | mixed)
     absorption = Scale.over(labelled("absorption", f"1/{unit}"), [fields["absorption"]])
     count = f"{len(mesh.cells):,} " + ("triangles at z = 0" if is_slice else "cells")
     panels: list[Panel | View] = [

@@ -1,6 +1,5 @@
 """Meshes of label images and disks, against the shapes that the pixels were drawn from."""
 
-import subprocess
 import tempfile
 
 import numpy as np
@@ -219,10 +218,10 @@ def test_a_mesher_that_dies_or_hangs_is_an_input_error(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"could not be meshed.*code 3"):
         mesh_labels(image, 3)
 
-    def hang(command, timeout, **_):
-        raise subprocess.TimeoutExpired(command, timeout)
-
-    monkeypatch.setattr(subprocess, "run", hang)
+    (tmp_path / "hangs.py").write_text("import time; time.sleep(600)")
+    monkeypatch.setattr(remeshing, "_PROGRAM", tmp_path / "hangs.py")
+    monkeypatch.setattr(remeshing, "_PATIENCE", 0.1)
+    monkeypatch.setattr(remeshing, "_PATIENCE_PER_CELL", 0.0)
     with pytest.raises(InputError, match="did not finish"):
         mesh_labels(image, 3)
 

@@ -39,6 +39,7 @@ from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Chromophore, Medium
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.overlap import covering_window, slab_grid
+from qpat_fem.model.regions import refuse_mixed_cells
 from qpat_fem.model.tissue import Tissue, sample
 from qpat_fem.transport.resolution import is_stepped
 
@@ -321,6 +322,9 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
     with about("reconstruct.known_regions"):
         for region in table.known_regions or ():
             domain.region_cells(region)
+    with about("reconstruct.per_region"):
+        if table.per_region:
+            refuse_mixed_cells(domain)
     if table.mask is not None:
         with about("reconstruct.mask"):
             options["mask"] = quantities.coefficient(table.mask, domain, folder)

@@ -17,13 +17,15 @@ from qpat_fem.files.output.names import xml_characters
 from qpat_fem.files.output.shared_vtu import CORNERS
 from qpat_fem.files.reading import check_ending, read_text, reading
 from qpat_fem.model.cells import face_nodes, simplex_volumes
-from qpat_fem.model.image import PixelField
+from qpat_fem.model.image import Grid, PixelField
 from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.model.mixture import Mixture
 from qpat_fem.model.units import centimetres
 
 FORMAT = 1
 SUMMARY = "summary.json"
 FIELDS = "fields.vtu"
+MIXTURE = "mixture.npz"
 PIXELS = "pixels.npz"
 REGIONS = "regions.csv"
 SIGNALS = "signals.npz"
@@ -95,6 +97,25 @@ def _read_pixels(path: Path) -> dict[str, PixelField]:
         place = {key: file[key][()] for key in file if key not in ("names", "values")}
         pairs = zip(file["names"].tolist(), file["values"], strict=True)
         return {name: PixelField(values, **place) for name, values in pairs}
+
+
+def write_mixture(path: Path, mixture: Mixture) -> None:
+    """Write the thin parts of regions that are averaged over the cells."""
+    arrays = {name: getattr(mixture, name) for name in ("hosts", "numbers", "voxels", "inside")}
+    np.savez_compressed(path, origin=mixture.grid.origin, steps=mixture.grid.steps, **arrays)
+
+
+def _read_mixture(path: Path, cells: int) -> Mixture:
+    """It is checked here, because the compiled code that cuts its voxels checks nothing."""
+    with reading(path, "a result"), np.load(path, allow_pickle=False) as file:
+        hosts, numbers, voxels, inside = (file[x] for x in ("hosts", "numbers", "voxels", "inside"))
+        origin, steps = file["origin"], file["steps"]
+        sound = (hosts.shape, origin.shape, steps.shape) == ((cells,), (3,), (3, 3))
+        sound &= voxels.ndim == 3 and voxels.dtype == np.uint8 and inside.shape == voxels.shape
+        if not (sound and voxels.max() < len(numbers) and np.isin(hosts, numbers).all()):
+            raise InputError(f"it does not fit the mesh of {FIELDS}. {_RESTORE}")
+        grid = Grid(voxels.shape, tuple(origin.tolist()), tuple(map(tuple, steps.tolist())))
+        return Mixture(hosts, numbers, grid, voxels, inside)
 
 
 def write_surface(path: Path, surface: Record) -> None:
@@ -186,6 +207,9 @@ def read_record(folder: Path) -> Record:
             raise InputError(f"it lacks the field {missing[0]!r} of {SUMMARY}. {_RESTORE}")
         if summary.get("cells", len(mesh.cells)) != len(mesh.cells):
             raise InputError(f"it has not the {summary['cells']} cells of {SUMMARY}. {_RESTORE}")
+    if MIXTURE in summary.get("files", ()):
+        mixture = _read_mixture(folder / MIXTURE, len(mesh.cells))
+        record = replace(record, mesh=replace(record.mesh, smoothed=True, mixture=mixture))
     if SURFACE in summary.get("files", ()):
         return replace(record, surface=_read_surface(folder / SURFACE, summary))
     return record

@@ -73,7 +73,7 @@ def pressure_on(
             "Give both the same sources."
         )
     factor = centimetres(summary["length_unit"]) / centimetres(domain.length_unit)
-    mesh = replace(record.mesh, points=record.mesh.points * factor)
+    mesh = replace(record.mesh, points=record.mesh.points * factor, mixture=None)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     ratio = np.ptp(mesh.points, axis=0).max() / (domain.high - domain.low).max()
     apart = len(low) != domain.dim or (low >= domain.high).any() or (high <= domain.low).any()

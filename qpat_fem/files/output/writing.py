@@ -79,6 +79,8 @@ def write_claimed(
             record.write_surface(stage / record.SURFACE, surface)
         if pixels := pixels_of(result):
             record.write_pixels(stage / record.PIXELS, pixels)
+        if domain.mixture is not None:
+            record.write_mixture(stage / record.MIXTURE, domain.mixture)
         if "region_numbers" in summary:
             record.write_regions(stage / record.REGIONS, summary)
         if signals:
