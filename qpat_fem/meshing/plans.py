@@ -14,11 +14,14 @@ from qpat_fem.meshing.thin_parts import displaced, share_of_outlines, without_th
 _AFFORDABLE = 100_000
 # Nor is anything averaged unless following would take this many times the cells.
 _WORTHWHILE = 2.0
+# What a cell of the first cut costs Mmg, relative to a final one. A flat layer of one voxel takes
+# over ten times as many cells to find as to follow.
+_CUT_CELL = 0.25
 # The width over which the outlines of thick parts are blurred, in cell sizes. It is under the
 # radius of the thinnest of them, which therefore survives.
 _BLUR = 0.2
 # Labels have thin parts if these have this share of the outlines. The wedges in which thick
-# regions meet have about 1%, and the skeleton of a mouse brings it to 5% and more.
+# regions meet have about 1%, and a mouse with its skeleton has 5% and more.
 _LEAST_THIN = 0.02
 # To count the cells of all outlines takes long, so one of this many slabs, with at least so many
 # voxels across, is counted first. Its guess decides only if it is this many times too high.
@@ -44,8 +47,9 @@ class Plan:
     averaged: bool
 
     def cells(self) -> float:
-        """About how many cells the mesh will have."""
-        return self.sizes.cells(self.labels > 0)
+        """About how many cells the mesh will have, or as many as would take as long to make."""
+        body = self.labels > 0
+        return max(self.sizes.cells(body), _CUT_CELL * self.search.cells(body))
 
 
 def chosen_plan(labels: Ints, surface: LevelSet, cell_size: float) -> Plan:
