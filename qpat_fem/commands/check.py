@@ -145,7 +145,9 @@ def _mesh(domain: Domain) -> Iterator[tuple[str, str]]:
         )
         yield "slice", f"{section.plane.cell_count:,} triangles in {layers}"
     yield "extent", _span(domain.low, domain.high, unit)
-    yield "regions", groups(domain.regions(), domain.cell_labels, cells.volumes, domain.dim)
+    shares = domain.shares
+    volumes = shares.fractions * cells.volumes[shares.cells]
+    yield "regions", groups(domain.regions(), shares.regions, volumes, domain.dim)
     patches = groups(domain.patches(), domain.facet_labels, cells.surface.areas, domain.dim - 1)
     yield "boundary patches", patches
     if domain.fields:

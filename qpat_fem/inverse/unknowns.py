@@ -18,6 +18,7 @@ from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import EXPONENT, Factors
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.model.domain import UNLABELLED
+from qpat_fem.model.regions import refuse_mixed_cells
 from qpat_fem.model.tissue import Tissue
 
 #: Without a user's bounds a field stays within this factor of its start, which keeps a trial step
@@ -147,6 +148,7 @@ class Unknowns(Link):
 
     def _regions(self) -> tuple[Ints, int]:
         """Number the free sites' regions from 0, and make the start constant in each."""
+        refuse_mixed_cells(self.basis.body)
         labels = self.basis.labels[self.free]
         present = np.unique(np.concatenate(self.comm.allgather(np.unique(labels))))
         if UNLABELLED in present:
