@@ -18,11 +18,14 @@ from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study, on_pixels
 from qpat_fem.files.output.contents import unit_of
+from qpat_fem.forward.discretisation import Discretisation, LightLink
 from qpat_fem.forward.simulation import beam_losses
-from qpat_fem.forward.transport import Transport
 from qpat_fem.inverse import identifiability
+from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
+from qpat_fem.inverse.duration import duration, in_words
 from qpat_fem.inverse.initial_pressure import back_projection
+from qpat_fem.inverse.options import Options
 from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
 from qpat_fem.model.image import Image
@@ -72,7 +75,11 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
             images = [[back_projection(row[0], study.heard, unit, comm)] for row in study.data]
             study = replace(study, data=images)
         # This refuses sources that light nothing.
-        transport, _ = study.experiment.discretise(study.medium, may_fold=_may_fold(study))
+        basis = _basis(study)
+        if basis is None:
+            transport: LightLink = study.experiment.discretise(study.medium)[0]
+        else:
+            transport = Discretisation(study.experiment, study.medium, basis.thickness).at(None)[0]
         if unknowns := study.options.get("unknowns"):
             identifiability.check_spectra(study.tissue, unknowns)
             identifiability.check_data(study.experiment, study.tissue, unknowns)
@@ -81,7 +88,7 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
         "Medium": _medium(study),
         "Sources": _sources(case, study, transport),
         **({"Detectors": iter(detectors)} if detectors else {}),
-        "Job": _job(study, transport),
+        "Job": _job(case, study, transport, basis),
     }
     lines = []
     for title, rows in sections.items():
@@ -95,13 +102,13 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
     return "\n".join(lines), study
 
 
-def _may_fold(study: Study) -> bool:
-    """Unknowns that may differ along z need the whole body."""
+def _basis(study: Study) -> Basis | None:
+    """That of a case's unknowns, if it has any."""
     data, options = [item for row in study.data for item in row], study.options
     if not (options and data):
-        return True
-    size = options.get("pixel_size")
-    return choose_basis(study.experiment.domain, data, on_pixels(options), size).dim == 2
+        return None
+    data = data if study.heard is None else [study.heard]
+    return choose_basis(study.experiment.domain, data, on_pixels(options), options.get("pixel_size"))
 
 
 def draw_study(study: Study, path: Path, target: Path) -> bool:
@@ -189,7 +196,7 @@ def _light(table: LightTable) -> str:
     return f"{table.type or 'beams'}, {text(given)[1:-1]}"
 
 
-def _sources(case: CaseFile, study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
+def _sources(case: CaseFile, study: Study, transport: LightLink) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     volumes = domain.cells.volumes
     for i, table in enumerate(case.source):
@@ -251,7 +258,7 @@ def _instrument(domain: Domain, image: Image) -> Iterator[str]:
         yield f"standard deviation {_range(domain, image.deviation)}"
 
 
-def _job(study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
+def _job(case: CaseFile, study: Study, transport: LightLink, basis: Basis | None) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     yield (
         "solver",
@@ -259,9 +266,17 @@ def _job(study: Study, transport: Transport) -> Iterator[tuple[str, str]]:
     )
     if transport.mesh.folded:
         yield "", "on the half z > 0, since the medium and the light are symmetric"
+    if transport.mesh.flat:
+        yield "", "on the section, for {wavenumbers} wavenumbers along z".format(**transport.settings)
     yield "ranks", f"{domain.world.size} in {domain.across.size} group(s)"
     if study.options:
         method, noise = study.options.get("method", "nonlinear"), study.options.get("noise", 0)
         how = f"{method}, on {study.options.get('basis', 'cells')}, noise {noise:.1%}"
         yield "unknowns", f"{', '.join(study.options['unknowns'])} ({how})"
     yield "estimated memory", "{} of the {} available".format(*map(gigabytes, study.memory))
+    if basis is not None and study.options.get("method") != "explicit":
+        heard = 0 if study.heard is None else study.heard.values.size
+        pairs = heard * float(np.mean([len(x) for x in study.detectors] or [0]))
+        seconds = duration(transport, basis, study.tissue, Options(**study.options), pairs)
+        frames = " for the first frame" * (case.frames is not None)
+        yield "estimated time", f"about {in_words(seconds)}{frames}, within a factor of 3"

@@ -22,6 +22,9 @@ _SHARE = 0.1
 FREE_OPTIONS = {"max_iterations", "tolerance", "petsc_options", "uncertainty"}
 # Figures of the same problem agree to this on any number of ranks.
 _SAME = 1e-5
+# Raise this number when a change to the light's discretisation changes the signatures. A checkpoint
+# with another is then held to the first figure of its signature alone, and to this share.
+_SOLVER, _SAME_BY_ANOTHER_SOLVER = 2, 0.1
 
 
 class Checkpoints:
@@ -68,7 +71,7 @@ class Checkpoints:
         if self._domain.world.rank == 0:
             state = {k: x for k, x in vars(iterate).items() if k not in ("fields", "sites")}
             state |= {"format": _FORMAT, "problem": self._problem, "names": list(iterate.fields)}
-            state |= {"mesh": self._mesh, "signature": self._signature}
+            state |= {"mesh": self._mesh, "signature": self._signature, "solver": _SOLVER}
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())
             partial = self._path.with_name(f".{self._path.name}.writing")
             try:
@@ -104,7 +107,10 @@ class Checkpoints:
 
     def _checked(self, state: dict, fields: np.ndarray) -> Iterate:
         same = state.pop("format") == _FORMAT and state.pop("problem") == self._problem
-        if not (same and np.allclose(state.pop("signature", []), self._signature, _SAME, 0)):
+        stored, own, within = state.pop("signature", []), self._signature, _SAME
+        if state.pop("solver", 1) != _SOLVER:
+            stored, own, within = stored[:1], own[:1], _SAME_BY_ANOTHER_SOLVER
+        if not (same and np.allclose(stored, own, within, 0)):
             raise InputError(
                 "the case or one of its files has changed since this checkpoint. Undo the change "
                 f"(max_iterations, tolerance and [output] are free), or {self._restart_hint}."

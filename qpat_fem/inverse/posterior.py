@@ -27,8 +27,9 @@ _VAGUE_PRECISION = 1 / 9
 _UNKNOWN_SCALE = 0.3
 # The subspace grows from at most so many targets, until their variances change by this share.
 _TARGETS, _SETTLED = 12, 0.03
-# Its least and largest dimension, and the bytes on each rank that it may take.
-_LEAST_RANK, _MOST_RANK, _BYTES = 48, 200, 1.5e9
+# Its least and largest dimension, and the bytes on each rank that it may take. With a quarter less
+# than the least, single deviations of the scattering came out 17% too small.
+_LEAST_RANK, _MOST_RANK, _BYTES = 64, 200, 1.5e9
 # Samples outside the subspace: as many as this many values allow, within limits. With n of them a
 # deviation errs by 1 / √(2 n).
 _SAMPLED_VALUES, _LEAST_SAMPLES, _MOST_SAMPLES, _AT_ONCE = 1e7, 64, 1024, 32
