@@ -43,7 +43,7 @@ def database():
 
 
 def test_a_tolerance_in_petscs_database_holds(database):
-    usual = experiment().simulate(MEDIUM).iterations
+    usual = experiment(tolerance=1e-8).simulate(MEDIUM).iterations
     database["transport_ksp_rtol"] = 1e-2
     assert experiment().simulate(MEDIUM).iterations < usual / 2
 
