@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from harness import Rows, measure, peak
+from scaling import RELEASE, released
 
 import qpat_fem as qp
 
@@ -17,12 +18,18 @@ LIMIT = 420
 VOXEL, CELL_SIZE = 0.2, 1.5
 
 
-def atlas(_: Path, package: Path | None = None) -> Rows:
+def atlas(folder: Path) -> Rows:
     """QPAT_BENCH_ATLAS names an .npz file with `labels` on voxels of 0.2 mm, such as Digimouse."""
     title = f"meshing an atlas with cell_size = {CELL_SIZE}"
     if not (path := os.environ.get("QPAT_BENCH_ATLAS")):
         yield title, "not run: name a file of labels in QPAT_BENCH_ATLAS"
         return
+    yield from _atlas_row(title, path, None)
+    if (tree := released(folder)) is not None:
+        yield from _atlas_row(f"the same by release {RELEASE}", path, tree)
+
+
+def _atlas_row(title: str, path: str, package: Path | None) -> Rows:
     found = measure("meshing.mesh", package=package, path=path, limit=LIMIT)
     if not found:
         yield title, f"unfinished after {LIMIT} s"

@@ -33,6 +33,21 @@ def _case(series: bool, blur: float, scattering: float | None) -> str:
     return text
 
 
+def write_case(
+    folder: str, series: bool, blur: float, scattering: float | None, intervals: bool
+) -> Path:
+    """With its arrays. A stated ``scattering`` is uncertain."""
+    rod, path = np.load(DEMO / "rod.npz"), Path(folder) / "rod.toml"
+    if MPI.COMM_WORLD.rank == 0:
+        deviation = blur / rod["spacing"] / np.sqrt(8 * np.log(2))
+        pressure = ndimage.gaussian_filter(rod["pressure"], deviation, mode="constant")
+        noise = np.random.default_rng(0).normal(1, 0.03, pressure.shape)
+        np.save(path.with_name("slice.npy"), pressure * noise)
+        np.save(path.with_name("outline.npy"), np.uint8(rod["labels"] > 0))
+        path.write_text(_case(series, blur, scattering) + intervals * "uncertainty = true\n")
+    return path
+
+
 def fit(
     folder: str,
     series: bool = False,
@@ -40,16 +55,10 @@ def fit(
     scattering: float | None = None,
     intervals: bool = False,
 ) -> dict[str, Any]:
-    """The regions' errors. A stated ``scattering`` is uncertain."""
-    rod, path, kept = np.load(DEMO / "rod.npz"), Path(folder) / "rod.toml", []
+    """The regions' errors."""
+    path = write_case(folder, series, blur, scattering, intervals)
+    rod, kept = np.load(DEMO / "rod.npz"), []
     truth, labels = qp.Image(rod["absorption"], rod["spacing"], rod["origin"]), rod["labels"]
-    if MPI.COMM_WORLD.rank == 0:
-        deviation = blur / rod["spacing"] / np.sqrt(8 * np.log(2))
-        pressure = ndimage.gaussian_filter(rod["pressure"], deviation, mode="constant")
-        noise = np.random.default_rng(0).normal(1, 0.03, labels.shape)
-        np.save(path.with_name("slice.npy"), pressure * noise)
-        np.save(path.with_name("outline.npy"), np.uint8(labels > 0))
-        path.write_text(_case(series, blur, scattering) + intervals * "uncertainty = true\n")
     seconds = fastest(lambda: kept.append(qp.read_case(path).reconstruct()), 1)
     memory, [result] = MPI.COMM_WORLD.allreduce(peak()), kept
     found = qp.to_image(result.domain, result.fields["absorption"], truth).values

@@ -15,8 +15,11 @@ import sys
 import time
 from pathlib import Path
 
+import meshing
 import numpy as np
 import scaling
+import slices
+from durations import durations
 from harness import Rows, measure
 from matplotlib.figure import Figure
 
@@ -273,6 +276,10 @@ def main() -> None:
             accuracy,
             sound,
             scaling.release,
+            slices.slices,
+            durations,
+            meshing.atlas,
+            meshing.shell,
             scaling.pairs,
             scaling.wavelengths,
             scaling.shares,

@@ -61,13 +61,17 @@ def _beam_row(folder: Path, tree: Path, name: str, **case: object) -> tuple[str,
     )
 
 
+def processors(folder: Path) -> dict[str, dict[str, str]]:
+    """The variables for this processor's instructions and, on x86, for AVX2 alone, by their words."""
+    if platform.machine() != "x86_64":
+        return {"": {}}
+    cache = {"NUMBA_CACHE_DIR": str(folder.resolve() / "haswell")}
+    return {"": {}, ", without AVX-512": _WITHOUT_AVX512 | cache}
+
+
 def beams(folder: Path, tree: Path) -> Rows:
-    """One source on one core, with this processor's instructions and, on x86, with AVX2 alone."""
-    processors: dict[str, dict[str, str]] = {"": {}}
-    if platform.machine() == "x86_64":
-        cache = {"NUMBA_CACHE_DIR": str(folder.resolve() / "haswell")}
-        processors[", without AVX-512"] = _WITHOUT_AVX512 | cache
-    for words, variables in processors.items():
+    """One source on one core."""
+    for words, variables in processors(folder).items():
         with mock.patch.dict(os.environ, variables):
             for package in (HERE, tree):  # Compiles the kernels for large meshes.
                 measure("whole_jobs.beam", package=package, pixels=12)

@@ -62,7 +62,9 @@ def write_cases(folder: str) -> dict[str, Any]:
     def simulated(wavelengths: list[int], blood: float = 1.0) -> np.ndarray:
         amounts = {name: qp.Image(blood * mouse[name], **_PLACE) for name in ("HbO2", "Hb")}
         medium = qp.Medium(
-            chromophores={k: qp.Chromophore(x, qp.absorption_spectrum(k)) for k, x in amounts.items()},
+            chromophores={
+                k: qp.Chromophore(x, qp.absorption_spectrum(k)) for k, x in amounts.items()
+            },
             reduced_scattering=qp.Image(mouse["reduced_scattering"][2], **_PLACE),
             scattering_spectrum=qp.power_law(1.2, 800),
             anisotropy=0.8,
@@ -115,7 +117,9 @@ def _fit(folder: Path, package: Path, name: str, ranks: int = 1) -> tuple[float,
     """This version takes seconds, and gets the best of two runs."""
     shutil.rmtree(folder / "out", ignore_errors=True)
     arguments = "reconstruct", f"{name}.toml", "--no-plots"
-    return min(_command(folder, package, *arguments, ranks=ranks) for _ in range(1 + (package == HERE)))
+    return min(
+        _command(folder, package, *arguments, ranks=ranks) for _ in range(1 + (package == HERE))
+    )
 
 
 def _errors(folder: Path) -> str:
@@ -144,7 +148,10 @@ def _mouse(folder: Path, tree: Path) -> Rows:
         found = f"{_against(now, then)}; {memory:.2f} GB; off by {errors} against {_errors(folder)}"
         yield f"the mouse {title}", found
     two, memory = _fit(folder, HERE, "four", 2)
-    yield "the same on two ranks", f"{two:.3g} s: {now / two:.2f} times one rank; {memory:.2f} GB each"
+    yield (
+        "the same on two ranks",
+        f"{two:.3g} s: {now / two:.2f} times one rank; {memory:.2f} GB each",
+    )
     first, eleven, both = (_fit(folder, HERE, name)[0] for name in ("first", "eleven", "frames"))
     yield "eleven wavelengths against four", f"{eleven / first:.2f} times the time"
     fits = [json.loads(x.read_text())["seconds"] for x in sorted(folder.glob("out/*/summary.json"))]
@@ -164,10 +171,15 @@ def small_rod(folder: str) -> dict[str, Any]:
     positions = 20 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     response = {"centre_frequency": 2, "bandwidth": 1.2}
     detectors = qp.Detectors(positions, sampling_rate=20, sound_speed=1500, thickness=1, **response)
-    beams, optics = [qp.read_device("invision", length_unit="mm")], {"scattering": 3, "anisotropy": 0.7}
+    beams, optics = (
+        [qp.read_device("invision", length_unit="mm")],
+        {"scattering": 3, "anisotropy": 0.7},
+    )
     if not (path := Path(folder, "small_rod.npy")).exists():
         fine = qp.disk(10, length_unit="mm", length=16, cell_size=0.5)
-        truth = qp.Medium(absorption=lambda x: 0.02 + 0.06 * (np.hypot(x[0] - 1, x[1]) < 1.7), **optics)
+        truth = qp.Medium(
+            absorption=lambda x: 0.02 + 0.06 * (np.hypot(x[0] - 1, x[1]) < 1.7), **optics
+        )
         [[pressure]] = qp.Experiment(fine, beams).simulate(truth).pressure
         series = qp.record(fine, pressure, detectors).values
         np.save(path, np.random.default_rng(0).normal(series, 0.02 * np.abs(series).max()))
@@ -194,7 +206,10 @@ def _rod_and_demo(folder: Path, tree: Path) -> Rows:
     )
     times = []
     for package in (HERE, tree):
-        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+        ):
             times.append(_command(folder, package, "demo")[0])
     yield "`qpat demo` with its figures, compiling included", _against(*times)
 

@@ -1,5 +1,6 @@
 """A scanner's slice through the command: simulated, checked, recovered, stored and resumed."""
 
+import re
 import shutil
 
 import numpy as np
@@ -86,7 +87,8 @@ def test_a_simulated_slice_serves_as_data_with_its_thickness(folder):
     case = write_case(folder / "again.toml", **KEYS | {"source": [LIGHT | {"data": data}]})
     said = qpat("check", case).stdout
     assert "the mean over |z| < 0.3 mm" in said
-    assert "on the half z > 0" in said
+    assert "on the section, for 8 wavenumbers" in said
+    assert re.search(r"estimated time +about \d+ (s|min), within", said)
     assert "% misses the body" in said
     assert "2D mesh" not in said
     red, green, blue = np.moveaxis(imread(folder / "again_check.png")[..., :3], 2, 0)

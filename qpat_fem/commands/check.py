@@ -108,7 +108,9 @@ def _basis(study: Study) -> Basis | None:
     if not (options and data):
         return None
     data = data if study.heard is None else [study.heard]
-    return choose_basis(study.experiment.domain, data, on_pixels(options), options.get("pixel_size"))
+    return choose_basis(
+        study.experiment.domain, data, on_pixels(options), options.get("pixel_size")
+    )
 
 
 def draw_study(study: Study, path: Path, target: Path) -> bool:
@@ -258,7 +260,9 @@ def _instrument(domain: Domain, image: Image) -> Iterator[str]:
         yield f"standard deviation {_range(domain, image.deviation)}"
 
 
-def _job(case: CaseFile, study: Study, transport: LightLink, basis: Basis | None) -> Iterator[tuple[str, str]]:
+def _job(
+    case: CaseFile, study: Study, transport: LightLink, basis: Basis | None
+) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     yield (
         "solver",
@@ -267,7 +271,10 @@ def _job(case: CaseFile, study: Study, transport: LightLink, basis: Basis | None
     if transport.mesh.folded:
         yield "", "on the half z > 0, since the medium and the light are symmetric"
     if transport.mesh.flat:
-        yield "", "on the section, for {wavenumbers} wavenumbers along z".format(**transport.settings)
+        yield (
+            "",
+            "on the section, for {wavenumbers} wavenumbers along z".format(**transport.settings),
+        )
     yield "ranks", f"{domain.world.size} in {domain.across.size} group(s)"
     if study.options:
         method, noise = study.options.get("method", "nonlinear"), study.options.get("noise", 0)

@@ -36,7 +36,9 @@ _SOUND = 8e-9
 _START, _TRIAL = 2.0, 0.02
 
 
-def duration(link: LightLink, basis: Basis, tissue: Tissue, options: Options, pairs: float) -> float:
+def duration(
+    link: LightLink, basis: Basis, tissue: Tissue, options: Options, pairs: float
+) -> float:
     """In seconds, once the kernels are compiled.
 
     ``link`` is the light on the user's mesh. ``pairs`` counts the detectors times the pixels that
@@ -69,7 +71,9 @@ def duration(link: LightLink, basis: Basis, tissue: Tissue, options: Options, pa
 
 def in_words(seconds: float) -> str:
     """To the one digit that an estimate has."""
-    length, unit = next(x for x in ((3600, "h"), (60, "min"), (1, "s")) if seconds > 1.5 * x[0] or x[0] == 1)
+    length, unit = next(
+        x for x in ((3600, "h"), (60, "min"), (1, "s")) if seconds > 1.5 * x[0] or x[0] == 1
+    )
     return f"{float(f'{seconds / length:.1g}'):g} {unit}"
 
 
