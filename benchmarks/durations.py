@@ -39,9 +39,10 @@ def box(folder: str, name: str) -> dict[str, float]:
         anisotropy=anisotropy,
     )
     experiment = qp.Experiment(fine, [qp.DiffuseSource(x) for x in _SIDES[:count]], tolerance=1e-4)
+    shape = "rectangle" if dim == 2 else "box"
     text = f"""format = 1
 length_unit = "cm"
-mesh = {{ shape = "{"rectangle" if dim == 2 else "box"}", size = {[2] * dim}, cells = {[cells] * dim} }}
+mesh = {{ shape = "{shape}", size = {[2] * dim}, cells = {[cells] * dim} }}
 medium = {{ absorption = 0.25, reduced_scattering = 8, anisotropy = {anisotropy} }}
 """
     images = experiment.simulate(truth, grid=[pixels] * dim).images["pressure"]

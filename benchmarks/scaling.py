@@ -62,7 +62,7 @@ def _beam_row(folder: Path, tree: Path, name: str, **case: object) -> tuple[str,
 
 
 def processors(folder: Path) -> dict[str, dict[str, str]]:
-    """The variables for this processor's instructions and, on x86, for AVX2 alone, by their words."""
+    """The variables for this processor's instructions and, on x86, for AVX2 alone."""
     if platform.machine() != "x86_64":
         return {"": {}}
     cache = {"NUMBA_CACHE_DIR": str(folder.resolve() / "haswell")}

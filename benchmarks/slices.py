@@ -35,7 +35,13 @@ anisotropy = 0.8
 
 [[source]]
 device = "invision"
-data = {{ file = "{name}.npy", axes = {axes}, spacing = 0.2, origin = [-12.8, -12.8], thickness = 1 }}
+
+[source.data]
+file = "{name}.npy"
+axes = {axes}
+spacing = 0.2
+origin = [-12.8, -12.8]
+thickness = 1.0
 
 [reconstruct]
 unknowns = {unknowns}
@@ -157,8 +163,8 @@ def _mouse(folder: Path, tree: Path) -> Rows:
     fits = [json.loads(x.read_text())["seconds"] for x in sorted(folder.glob("out/*/summary.json"))]
     yield (
         "a further frame",
-        f"{both - first:.2g} s, {both / first - 1:.2f} of the first with its start-up; the fit alone "
-        f"takes {fits[1] / fits[0]:.2f} of the first's",
+        f"{both - first:.2g} s, {both / first - 1:.2f} of the first with its start-up; the fit "
+        f"alone takes {fits[1] / fits[0]:.2f} of the first's",
     )
 
 

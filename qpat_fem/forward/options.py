@@ -42,8 +42,8 @@ class SolverOptions:
     scheme: str = option("The discretisation in space.", "dg", choices=SCHEMES)
     degree: int = option('Of the elements: 1, or for "supg" also 2.', 1)
     tolerance: float | None = option(
-        "The share to which a simulation's transport solves lower their residual. By default they "
-        "stop once the fluence has settled to 0.02% in every cell, or else at 1e-8.",
+        "The share to which a simulation's transport solves lower their residual. By default that "
+        "is 1e-8, but a large mesh stops once the fluence has settled to 0.02% in every cell.",
         None,
         rule=fraction,
     )

@@ -26,6 +26,10 @@ from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.krylov import AMPLE
 
+# The cells times the ordinates from which a solve stops as soon as its fluence has settled. A
+# smaller one takes under a second to reach all the digits of the default tolerance.
+_WORTH_STOPPING = 500_000
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
@@ -90,7 +94,9 @@ def simulate(
         transport, tissue = discretise(medium, resolution, may_fold=may_fold)
         gauge = on_cells(transport.mesh) if grid is None else on_pixels(transport.mesh, grid)
         estimator = Estimator(transport, medium, tissue, gauge, options.accuracy)
-        solution = _solve(transport, tissue, options.tolerance or AMPLE, estimator, callback)
+        small = transport.domain.cell_count * transport.resolution.ordinates < _WORTH_STOPPING
+        tolerance = options.tolerance or (float(AMPLE) if small else AMPLE)
+        solution = _solve(transport, tissue, tolerance, estimator, callback)
         estimate = estimator.estimate()
         if (resolution := refiner.finer(transport, estimate)) is None:
             break
@@ -119,7 +125,7 @@ def simulate(
         ],
         iterations=int(solution.iterations.max()),
         seconds=time.perf_counter() - begun,
-        settings=transport.settings | {"tolerance": options.tolerance},
+        settings=transport.settings | {"tolerance": float(tolerance)},
         estimated_error=estimate.error,
         error_parts=estimate.parts,
         images=images,

@@ -18,12 +18,15 @@ from qpat_fem.model.tissue import Tissue
 # Newton steps, and Hessian products in each: where the data fix every unknown by itself, and where
 # fields or factors can imitate each other. Intervals take further products.
 _EASY, _HARD, _FOR_INTERVALS = (9, 3), (16, 10), 200
+# The steps of Born's and Rytov's methods.
+_LINEAR = 5
 # With pixels as unknowns, the light's mesh usually grows by this factor.
 _REFINED = 2
 # The solves of a whole fit in which the light is extrapolated.
 _EXTRAPOLATED = 7
-# Seconds of a solve: for each node and ordinate of a slab, or of other light, and for any image.
-_OF_A_SLAB, _OF_A_MESH, _OF_AN_IMAGE = 2.5e-7, 3e-8, 1.5e-3
+# Seconds of a solve: for each node and ordinate of a slab or, by dimension, of other light; and for
+# any image.
+_OF_A_SLAB, _OF_A_MESH, _OF_AN_IMAGE = 1.9e-7, {2: 2e-8, 3: 4.5e-8}, 1.5e-3
 # Forward-peaked scattering takes this many times as long, and SUPG likewise.
 _ANISOTROPIC, _SUPG = 2.5, 5
 # What a Hessian product costs in solves, for a slab and for other light.
@@ -33,7 +36,7 @@ _PRODUCT, _STEP = 1e-7, 3e-6
 # Seconds of a product for each detector, pixel and pulse.
 _SOUND = 8e-9
 # Seconds for loading the libraries and for writing the result, and those of the trial.
-_START, _TRIAL = 2.0, 0.02
+_START, _TRIAL = 2.0, 0.023
 
 
 def duration(
@@ -49,10 +52,12 @@ def duration(
     kinds = {tissue.terms[name].coefficient for name in options.unknowns}
     factors = {name for name, deviation in (options.uncertain or {}).items() if deviation}
     steps, each = _HARD if len(kinds) > 1 or factors or options.fit_scale or pairs else _EASY
+    steps = steps if options.method == "nonlinear" else _LINEAR
     products = steps * each + _FOR_INTERVALS * options.uncertainty
 
     nodes = link.domain.cell_count * link.domain.cells.nodes * _REFINED**options.on_pixels
-    solve = nodes * float(str(settings["ordinates"])) * (_OF_A_SLAB if flat else _OF_A_MESH)
+    solve = nodes * float(str(settings["ordinates"]))
+    solve *= _OF_A_SLAB if flat else _OF_A_MESH[link.domain.dim]
     if not flat:
         solve *= _ANISOTROPIC ** bool(settings["scattering_degree"])
         solve *= _SUPG ** (settings["scheme"] == "supg")

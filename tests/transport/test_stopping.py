@@ -7,12 +7,18 @@ import pytest
 from cases import imbalance, rough_domain
 
 import qpat_fem as qp
+from qpat_fem.forward import simulation
 from qpat_fem.model.fields import nodal_values
 from qpat_fem.transport.dg import diffusion
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpat_fem.base.errors.AccuracyWarning")
 
 TISSUE = qp.Medium(absorption=0.5, reduced_scattering=10, anisotropy=0.9, refractive_index=1.4)
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr(simulation, "_WORTH_STOPPING", 0)
 
 
 def hole(x):
@@ -53,6 +59,11 @@ def test_every_cell_has_three_digits_after_fewer_iterations(name, dim):
     assert imbalance(usual) < 2e-4
     assert usual.iterations < strict.iterations
     assert usual.estimated_error == pytest.approx(strict.estimated_error, rel=0.01)
+
+
+def test_a_small_mesh_keeps_all_digits(monkeypatch):
+    monkeypatch.undo()
+    assert imbalance(both(2, TISSUE)[0]) < 1e-7
 
 
 def test_multigrid_does_not_spread_the_bright_cells_error_into_the_dark(monkeypatch):
