@@ -59,7 +59,7 @@ def slab_of(experiment: Experiment, medium: Medium, thickness: float, doubt: flo
     mesh, reflecting = LightMesh.of(body, folded=False), body.boundary_faces(experiment.mirrors)
     if anywhere(body.comm, reflecting & (np.abs(surface.normals[:, 2]) > 0.5)):
         return None
-    # Mirrors that cover a part of the body's length only are told from their areas.
+    # A mirror on a side must cover the whole length.
     if not _same_in_all_layers(body, np.bincount(surface.cells, reflecting, len(body.cells))):
         return None
     tissue = mesh.sample(medium, experiment.wavelengths)
