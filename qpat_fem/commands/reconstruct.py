@@ -4,10 +4,13 @@ import hashlib
 import json
 import signal
 import threading
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpat_fem.base.errors import ConvergenceError, InputError, about
 from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
@@ -24,6 +27,9 @@ from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.inverse import driver
 from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.result import Iterate, Reconstruction
+
+# A checkpoint's problem ends in this if thin parts are averaged over the cells of its mesh.
+_AVERAGED = ", averaged"
 
 
 class _Frame(NamedTuple):
@@ -85,6 +91,8 @@ def _into_folder(
             "choose another folder or pass --overwrite."
         )
     with claim(output, comm, overwrite=overwrite or (resume and saved), cure="--overwrite"):
+        # A run goes on with the mesh that it had, even where a new run would average thin parts.
+        followed = resume and saved and comm.bcast(not _is_averaged(output / CHECKPOINT))
         study = load_study(
             path,
             case,
@@ -93,6 +101,7 @@ def _into_folder(
             simulated=data,
             groups=groups,
             earlier=earlier and earlier.study,
+            follow_thin_parts=followed,
         )
         if resume and not saved:
             console.say(
@@ -146,6 +155,8 @@ def solve(
     """Reconstruct into a claimed folder. Short of convergence, save the last iterate and raise."""
     comm = console.comm
     problem = comm.bcast(_fingerprint(case, study.inputs) if comm.rank == 0 else None)
+    if study.experiment.domain.mixture is not None:
+        problem += _AVERAGED
     restart = "start again with --overwrite in place of --resume"
     checkpoints = Checkpoints(output / CHECKPOINT, study.experiment.domain, problem, restart)
     start = checkpoints.load() if resume else None
@@ -191,14 +202,30 @@ def solve(
 
 
 def _fingerprint(case: CaseFile, inputs: Iterable[Path]) -> str:
-    """Tells apart the problems that cases pose. When to stop and what to write do not count."""
+    """Tells apart the problems that cases pose. When to stop and what to write do not count.
+
+    Nor does ``follow_thin_parts``, since a checkpoint compares the mesh itself.
+    """
     free = {"output": True, "frames": True, "reconstruct": FREE_OPTIONS}
+    free["mesh"] = {"follow_thin_parts"}
     keys = case.model_dump(exclude=free, exclude_unset=True)  # type: ignore[arg-type]
     digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
     for path in dict.fromkeys(inputs):
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
+
+
+def _is_averaged(checkpoint: Path) -> bool:
+    """Whether a checkpoint's mesh averages thin parts.
+
+    A file that cannot be read counts as such, which is the quicker way to its refusal.
+    """
+    try:
+        with np.load(checkpoint, allow_pickle=False) as file:
+            return str(json.loads(str(file["state"]))["problem"]).endswith(_AVERAGED)
+    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile):
+        return True
 
 
 @contextmanager

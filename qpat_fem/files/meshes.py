@@ -46,6 +46,7 @@ class MeshFile:
     region_names: Mapping[str, int] = field(default_factory=dict)
     boundary_names: Mapping[str, int] = field(default_factory=dict)
     cell_size: float | str | None = None
+    follow_thin_parts: bool = False
     length: float | None = None
     #: Its ``file_unit`` holds for every format, the rest for a label image.
     layout: ImageLayout = field(default_factory=ImageLayout)
@@ -63,6 +64,7 @@ def read_domain(
     region_names: Mapping[str, int] | None = None,
     boundary_names: Mapping[str, int] | None = None,
     cell_size: float | str | None = None,
+    follow_thin_parts: bool = False,
     length: float | None = None,
     comm: Comm = MPI.COMM_WORLD,
     groups: int = 1,
@@ -85,6 +87,7 @@ def read_domain(
         cell_size: mesh a label image's smooth outlines, with edges of this length at the surface,
             or "auto". Without it, each pixel is cut up. Parts of a volume that are far thinner
             may be averaged over the cells, with a warning.
+        follow_thin_parts: average nothing, and follow every outline however many cells that takes.
         length: take a 2D mesh as the plane z = 0 of a body this long, as `extrude` does.
         comm, groups: the ranks, and in how many groups they each hold the whole mesh.
         image: for a label image, ``key``, ``axes``, ``index``, ``spacing`` and ``origin`` as in
@@ -99,6 +102,7 @@ def read_domain(
         region_names=region_names or {},
         boundary_names=boundary_names or {},
         cell_size=cell_size,
+        follow_thin_parts=follow_thin_parts,
         length=length,
         layout=ImageLayout(file_unit=file_unit, **image),
     )
@@ -160,6 +164,7 @@ def _read_whole(file: MeshFile, length_unit: str, admit: Admission) -> MeshArray
                     length_unit,
                     is_slice=file.length is not None,
                     region_names=file.region_names,
+                    follow_thin_parts=file.follow_thin_parts,
                 )
         else:
             if _describes_an_image(file):

@@ -103,6 +103,14 @@ class Checkpoints:
             self._path.unlink(missing_ok=True)
 
     def _checked(self, state: dict, fields: np.ndarray) -> Iterate:
+        # Another mesh also changes the signature, so this cause must be named first.
+        same_cells = state.get("mesh", self._mesh)[0] == self._mesh[0]
+        if self._domain.mixture is not None and not same_cells:
+            raise InputError(
+                "this checkpoint is of another mesh than the present one, over whose cells thin "
+                "parts are averaged. If its mesh followed every outline, set follow_thin_parts in "
+                f"read_domain or [mesh]. Otherwise undo the change, or {self._restart_hint}."
+            )
         same = state.pop("format") == _FORMAT and state.pop("problem") == self._problem
         if not (same and np.allclose(state.pop("signature", []), self._signature, _SAME, 0)):
             raise InputError(

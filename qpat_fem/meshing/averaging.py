@@ -106,9 +106,9 @@ def report_averaging(averaged: Averaged, names: Sequence[str], thickness: float)
         f"parts of the labels thinner than about {thickness:.2g} are averaged over the cells that "
         f"they pass through: {'; '.join(parts)}. Each counts with its share of a cell's volume. "
         f"Mixed cells ({np.mean(mesh.cell_labels == UNLABELLED):.0%} of all) belong to no one "
-        "region, so known_regions leaves them free and per_region is refused. To resolve the light "
-        "in a thin part, set accuracy; to mesh the part itself, choose a cell_size under twice its "
-        "thickness."
+        "region. To resolve the light in a thin part, set accuracy. To mesh the part itself, "
+        "choose a cell_size under twice its thickness, or set follow_thin_parts, which follows "
+        "every outline however many cells that takes."
     )
 
 

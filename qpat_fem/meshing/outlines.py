@@ -41,6 +41,8 @@ def mesh_labels(
     cell_size: float,
     region_names: Mapping[str, int] | None = None,
     advance: Advance = lambda *_: None,
+    *,
+    follow_thin_parts: bool = False,
 ) -> MeshArrays:
     """Triangles or tetrahedra that follow the smooth outlines of a body and its regions.
 
@@ -54,6 +56,7 @@ def mesh_labels(
             times that, and are shorter where a small region or a sharp bend needs it.
         region_names: what the warnings call the regions.
         advance: hears of each step.
+        follow_thin_parts: follow every outline, however many cells that takes.
 
     Raises:
         InputError: if the labels are not those of one body, or cannot be meshed.
@@ -73,7 +76,7 @@ def mesh_labels(
     advance("smoothing the surface", 0.05)
     surface = body_level_set(body, spacing)
     advance("smoothing the regions' outlines", 0.2)
-    plan = chosen_plan(labels, surface, size)
+    plan = chosen_plan(labels, surface, size, follow_thin_parts=follow_thin_parts)
     advance("cutting along the outlines", 0.4)
     mesh = conforming_mesh(surface, plan.regions, plan.last, plan.search)
     followed = _pixel_volumes(plan.labels, spacing, len(values))

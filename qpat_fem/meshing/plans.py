@@ -52,10 +52,13 @@ class Plan:
         return max(self.sizes.cells(body), _CUT_CELL * self.search.cells(body))
 
 
-def chosen_plan(labels: Ints, surface: LevelSet, cell_size: float) -> Plan:
+def chosen_plan(
+    labels: Ints, surface: LevelSet, cell_size: float, *, follow_thin_parts: bool
+) -> Plan:
     """Follow every outline, unless the labels are 3D and their thin parts make that costly."""
     spacing = surface.spacing
-    if labels.ndim == 2 or np.count_nonzero(np.bincount(labels.ravel())[1:]) == 1:
+    one_region = np.count_nonzero(np.bincount(labels.ravel())[1:]) == 1
+    if follow_thin_parts or labels.ndim == 2 or one_region:
         return _following(labels, [surface], spacing, cell_size)
     thick = without_thin_parts(labels, spacing, cell_size)
     thin = displaced(labels, thick)

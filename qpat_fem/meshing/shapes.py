@@ -62,6 +62,7 @@ def outline_arrays(
     *,
     is_slice: bool,
     region_names: Mapping[str, int],
+    follow_thin_parts: bool,
 ) -> MeshArrays:
     """A mesh of a label image's smooth outlines. A slice's coarse cells get a thin rim."""
     from qpat_fem.meshing.outlines import mesh_labels  # Loads the mesher's libraries.
@@ -72,7 +73,7 @@ def outline_arrays(
     )
     size = _edge_length(cell_size, volume, dim, length_unit, is_slice)
     with preparing("Meshing") as advance:
-        mesh = mesh_labels(labels, size, region_names, advance)
+        mesh = mesh_labels(labels, size, region_names, advance, follow_thin_parts=follow_thin_parts)
     mesh = replace(mesh, smoothed=True)
     return with_rim(mesh) if is_slice and dim == 2 else mesh
 

@@ -216,8 +216,8 @@ class Domain:
         if self.mixture is not None and not anywhere(self.comm, self.cell_labels == number):
             raise InputError(
                 f"region {region!r} is too thin to have cells of its own: it is averaged over the "
-                "cells that it passes through. Leave it out here, or choose a cell_size under "
-                "twice its thickness."
+                "cells that it passes through. Leave it out here, choose a cell_size under twice "
+                "its thickness, or set follow_thin_parts."
             )
         return number
 

@@ -44,7 +44,7 @@ class MeshTable(Pixels):
     forms = {
         "shape": {"size", "cells", "origin", "diameter", "cell_size"},
         "file": {*PIXEL_KEYS, "nodes", "elements", "first_index", "labels"}
-        | {"region_names", "boundary_names", "cell_size"},
+        | {"region_names", "boundary_names", "cell_size", "follow_thin_parts"},
     }
     shape: Annotated[str, word("rectangle", "box", "disk")] | None = described(
         '"rectangle", "box" or "disk", in place of `file`.'
@@ -57,6 +57,11 @@ class MeshTable(Pixels):
     cell_size: Annotated[float | str, BeforeValidator(_cell_size)] | None = described(
         "Mesh a label image's [smooth outlines](slices.md#outlines), with edges of this "
         'length at the surface, or "auto". That is the default for a disk.'
+    )
+    follow_thin_parts: bool = described(
+        "Follow every outline of a label volume, however many cells that takes. Otherwise "
+        "[thin parts](slices.md#thin-parts) may be averaged over the cells.",
+        False,
     )
     length: Positive | None = described(
         "Take a 2D mesh or shape as the plane z = 0 of [a body](slices.md#the-body) this long."

@@ -39,7 +39,6 @@ from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Chromophore, Medium
 from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.overlap import covering_window, slab_grid
-from qpat_fem.model.regions import refuse_mixed_cells
 from qpat_fem.model.tissue import Tissue, sample
 from qpat_fem.transport.resolution import is_stepped
 
@@ -84,12 +83,14 @@ def load_study(
     groups: int | None = None,
     needs_data: bool = True,
     earlier: Study | None = None,
+    follow_thin_parts: bool = False,
 ) -> Study:
     """Read the files that a case names, and warn of implausible values.
 
     ``simulated`` is a result folder to take the data from. Without ``needs_data``, the data are
     read if the case has any, whatever the job. Of several frames, the first is taken. An
     ``earlier`` frame lends its mesh, and its whole Experiment if the pulses' energies are the same.
+    ``follow_thin_parts`` sets that key of the mesh, whatever the case says.
     """
     folder = Folder(path.parent)
     with about(path):
@@ -102,9 +103,10 @@ def load_study(
             check_has_data(case)
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
-            domain = (
-                earlier.experiment.domain if earlier else _domain(case.mesh, case, folder, budget)
-            )
+            mesh = case.mesh
+            if follow_thin_parts:
+                mesh = mesh.model_copy(update={"follow_thin_parts": True})
+            domain = earlier.experiment.domain if earlier else _domain(mesh, case, folder, budget)
             if earlier and case.mesh.file is not None:
                 _mesh_file(case.mesh, folder)  # It still counts among the inputs.
         wavelengths = case.wavelengths
@@ -244,7 +246,7 @@ def _mesh_file(table: MeshTable, folder: Folder) -> MeshFile:
         path=folder(str(table.file)),
         elements=folder(str(table.elements)) if apart else table.elements,
         layout=quantities.layout(table),
-        **table.model_dump(include=keys | {"cell_size", "length"}),
+        **table.model_dump(include=keys | {"cell_size", "follow_thin_parts", "length"}),
     )
 
 
@@ -329,10 +331,7 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
             options["weight"] = {choose("unknown", k, unknowns): v for k, v in table.weight.items()}
     with about("reconstruct.known_regions"):
         for region in table.known_regions or ():
-            domain.region_cells(region)
-    with about("reconstruct.per_region"):
-        if table.per_region:
-            refuse_mixed_cells(domain)
+            domain.any_region_number(region)
     if table.mask is not None:
         with about("reconstruct.mask"):
             options["mask"] = quantities.coefficient(table.mask, domain, folder)
