@@ -34,7 +34,7 @@ class _Fields(Unknowns):
     """The unknowns themselves in place of their logarithms, so that they may be zero."""
 
     def at(self, x: Vector) -> Tangent:
-        return self._tangent(self.inputs[0].values(x), lambda dx: dx, lambda load: (load,))
+        return self._mixed_tangent(self.inputs[0].values(x), 1.0)
 
 
 class ForwardModel:
@@ -86,13 +86,16 @@ class ForwardModel:
         instrument = problem.measurement.instrument
         self._latest: tuple[Floats, Jacobian] | None = None
         self._chain = Chain.joining(self._unknowns, transport, tissue, instrument)
-        numbers, free = own.labels if per_region else own.rows.ids, self._unknowns.free
+        numbers = self._unknowns.labels if per_region else own.rows.ids
+        free = self._unknowns.free
         self.sites: Ints = np.unique(np.concatenate(own.rows.comm.allgather(numbers[free])))
         self._places = np.searchsorted(self.sites, numbers[free])
         volumes = own.volumes[:, None]
         sizes = self._summed(volumes)
         self.start: Floats = (self._summed(volumes * self._unknowns.start) / sizes).ravel()
         self.centres: Floats = (self._summed(volumes * own.centres) / sizes).T
+        if (mixing := self._unknowns.mixing) is not None:
+            self.centres = mixing.means(own.centres)[np.isin(mixing.numbers, self.sites)]
         self.pixels: Image | None = None
         if isinstance(own, PixelBasis):
             self.pixels, self.sites = own.like, own.pixels_of(self.sites)
@@ -140,8 +143,8 @@ class ForwardModel:
     def fields(self, parameters: ArrayLike) -> dict[str, Function | Image]:
         """The unknowns by name, as a Reconstruction has them."""
         columns = self._on_sites(self._checked(parameters), self._unknowns.start).T
-        named = zip(self._unknowns.names, columns, strict=True)
-        return {name: self._basis.field(values, name) for name, values in named}
+        mixed = self._unknowns.mixed(dict(zip(self._unknowns.names, columns, strict=True)))
+        return {name: self._basis.field(values, name) for name, values in mixed.items()}
 
     def medium(self, parameters: ArrayLike) -> Medium:
         """The start, with those fields."""

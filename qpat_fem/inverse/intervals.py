@@ -12,11 +12,13 @@ from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.inverse.objective import Objective
 from qpat_fem.inverse.posterior import Posterior
+from qpat_fem.inverse.unknowns import Unknowns
 from qpat_fem.model.blood import SATURATION
 
 #: A number's "mean", and the ends of its interval, "low" and "high".
 type Interval = dict[str, float]
-#: Fields on the sites by name, and the logarithms of all factors.
+#: Fields by name, and the logarithms of all factors. A field has its values on the sites. Where
+#: regions with one value each share cells, those own values follow.
 type Values = tuple[dict[str, Floats], Floats]
 
 _QUANTILE = float(special.ndtri(0.975))
@@ -39,20 +41,41 @@ class Intervals:
     factors: dict[str, Interval]
 
 
+def found_quantities(unknowns: Unknowns, own: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The unknown fields as `Values` has them, from the own values on the sites."""
+    if (mixing := unknowns.mixing) is None:
+        return dict(own)
+    return {x: np.append(y, mixing.of_regions(own[x])) for x, y in unknowns.mixed(own).items()}
+
+
+def known_quantities(unknowns: Unknowns, fields: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Known fields on the sites, as `Values` has them."""
+    if (mixing := unknowns.mixing) is None:
+        return dict(fields)
+    own = mixing.own_values(np.column_stack(list(fields.values())), ~unknowns.free)
+    pairs = zip(fields, mixing.of_regions(own).T, strict=True)
+    return {name: np.append(fields[name], values) for name, values in pairs}
+
+
 class _Quantities:
     """All that gets an interval, in one array: fields on the sites, their means, factors."""
 
     def __init__(self, objective: Objective, z: Floats, fields: Callable[[Floats], Values]) -> None:
         self._z, self._fields = z, fields
         basis, self.comm = objective.unknowns.basis, objective.comm
-        regions = basis.body.regions()
-        masks = {name: basis.labels == number for name, number in regions.items()}
+        regions, mixing = basis.body.regions(), objective.unknowns.mixing
+        masks = {name: objective.unknowns.labels == number for name, number in regions.items()}
         masks = masks or {"all": np.ones(len(basis.rows), bool)}
         sizes = total(self.comm, [basis.volumes @ mask for mask in masks.values()])
         kept = [(name, x) for name, x in zip(masks, sizes, strict=True) if x > 0]
         self.regions, self.names = [name for name, _ in kept], list(fields(z)[0])
         #: (sites, regions), the weights of the means.
         self.weights = np.column_stack([basis.volumes * masks[name] / x for name, x in kept])
+        #: The same for the fields of `Values`. Every rank holds the regions' own values.
+        self._means = self.weights
+        if mixing is not None:
+            own = np.equal.outer(mixing.numbers, [regions[name] for name in self.regions])
+            self._means = np.vstack([0 * self.weights, own * (self.comm.rank == 0)])
         self.value = self._at(z)
 
     def change(self, dz: Floats) -> Floats:
@@ -62,12 +85,12 @@ class _Quantities:
         return sum((self.change(dz) ** 2 for dz in changes), np.zeros_like(self.value))
 
     def joined(self, on_sites: Floats, factors: Floats) -> Floats:
-        means = total(self.comm, on_sites @ self.weights)
+        means = total(self.comm, on_sites @ self._means)
         return np.concatenate([on_sites.ravel(), means.ravel(), factors])
 
     def parts(self, joined: Floats) -> tuple[Floats, Floats, Floats]:
         """Of the shapes (fields, sites), (fields, regions) and (factors,)."""
-        count, (sites, regions) = len(self.names), self.weights.shape
+        count, (sites, regions) = len(self.names), self._means.shape
         on_sites, means, factors = np.split(joined, [count * sites, count * (sites + regions)])
         return on_sites.reshape(count, -1), means.reshape(count, -1), factors
 
@@ -165,7 +188,8 @@ def _ends(
         positive = values * np.exp(logarithm.clip(-_WIDEST, _WIDEST))
         ends.append(quantities.parts(np.where(fraction, (values + change).clip(0, 1), positive)))
     means, fitted = quantities.parts(values)[1], factors.values(f)
-    low, high = (dict(zip(names, end[0], strict=True)) for end in ends)
+    sites = len(quantities.weights)
+    low, high = (dict(zip(names, end[0][:, :sites], strict=True)) for end in ends)
     regions = {
         region: {
             name: _interval(means[k, r], ends[0][1][k, r], ends[1][1][k, r])

@@ -25,7 +25,13 @@ from qpat_fem.inverse.chain import Chain
 from qpat_fem.inverse.defect_correction import correct_defects
 from qpat_fem.inverse.fits import Fit, LinearFit, NonlinearFit
 from qpat_fem.inverse.information import information
-from qpat_fem.inverse.intervals import Intervals, intervals
+from qpat_fem.inverse.intervals import (
+    Intervals,
+    Values,
+    found_quantities,
+    intervals,
+    known_quantities,
+)
 from qpat_fem.inverse.measurement import Measurement
 from qpat_fem.inverse.noise import Noise
 from qpat_fem.inverse.objective import PREFIX, Objective
@@ -123,9 +129,7 @@ class Inversion:
 
     def fields(self, found: Mapping[str, Floats], f: Floats) -> dict[str, Floats]:
         """Unknown fields on the sites, followed by those that derive from them."""
-        tissue, factors = self.variables.asked.tissue, self._factors.values(f)
-        known = {name: x.values * factors.get(name, 1.0) for name, x in tissue.terms.items()}
-        return with_derived(self._start, found, known)
+        return self._with_derived(found, self._known(), f)
 
     def estimate(self, last: Iterate) -> Estimate:
         """The error of the last light."""
@@ -142,21 +146,31 @@ class Inversion:
         if isinstance(self.fit, LinearFit):
             logarithms = variables.logarithms(last.fields, named)
             neglected = self.fit.neglected(self._unknowns.expand(self.z), logarithms)
+        asked, known = variables.asked, known_quantities(variables.asked, self._known())
+
+        def quantities(own: Mapping[str, Floats], f: Floats) -> Values:
+            return self._with_derived(found_quantities(asked, own), known, f), f
+
         return intervals(
             self.objective,
             self.z,
-            lambda z: self._quantities(*variables.smooth(z)),
-            self._quantities(last.fields, self._factors.logarithms(named)),
+            lambda z: quantities(*variables.smooth(z)),
+            quantities(asked.separated(last.fields), self._factors.logarithms(named)),
             estimate.fields,
             neglected,
             per_region=self._options.per_region,
             petsc_options=self._options.petsc_options or {},
         )
 
-    def _quantities(
-        self, found: Mapping[str, Floats], f: Floats
-    ) -> tuple[dict[str, Floats], Floats]:
-        return self.fields(found, f), f
+    def _known(self) -> dict[str, Floats]:
+        return {name: x.values for name, x in self.variables.asked.tissue.terms.items()}
+
+    def _with_derived(
+        self, found: Mapping[str, Floats], known: Mapping[str, Floats], f: Floats
+    ) -> dict[str, Floats]:
+        factors = self._factors.values(f)
+        scaled = {name: x * factors.get(name, 1.0) for name, x in known.items()}
+        return with_derived(self._start, found, scaled)
 
     def _lit_medium(self, last: Iterate) -> Medium:
         """The linear methods keep the start's light."""

@@ -75,7 +75,9 @@ class Posterior:
         most = min(size, _MOST_RANK, max(affordable, 2 * _TARGETS))
         self._inverse = LowRank(self._objective, solver)
         noise = self._noise(range(-2 if size > _LEAST_RANK else -size, 0))
-        self._inverse.grow(np.vstack([targets, noise]), _SETTLED, min(_LEAST_RANK, most), most)
+        # The sparse part does not know that regions share cells, so nothing is left to it then.
+        least = min(_LEAST_RANK, most) if self._unknowns.mixing is None else most
+        self._inverse.grow(np.vstack([targets, noise]), _SETTLED, least, most)
         self._complete = len(self._inverse) == size
         self._samples = int(np.clip(_SAMPLED_VALUES / size, _LEAST_SAMPLES, _MOST_SAMPLES))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import Factors
 from qpat_fem.instruments.sensors import PARAMETERS
@@ -15,6 +15,7 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.series import Series, series_pixels
 from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue, sample
 
@@ -46,6 +47,13 @@ def posed(
     items = [item for row in table for item in row]
     heard = series_pixels(domain, items, options.pixel_size)
     _check_kind(options, series=heard is not None)
+    on_pixels = heard is not None or any(isinstance(item, Image) for item in items)
+    if options.per_region and domain.mixture is not None and on_pixels:
+        warn_user(
+            "per_region spreads a thin part's pressure over the cells that it is averaged over, "
+            "but measured data show it where it is. Its value may then be far off, beyond its "
+            "interval, above all at the surface. To mesh the part itself, set follow_thin_parts."
+        )
     basis = choose_basis(
         domain, items if heard is None else [heard], options.on_pixels, options.pixel_size
     )

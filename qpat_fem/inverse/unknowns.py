@@ -3,6 +3,9 @@
 The inversion works with x = ln(field / start), shape (sites, fields): positive whatever x is, and
 free of units. Followed by the logarithms of the factors, it makes up w. The optimiser's vector z
 maps linearly to w, which lets a region share one value or keep its known one.
+
+With one value per region on a mesh with mixed cells, x and the start are those of the regions' own
+values, and a `Mixing` makes the fields of them. Otherwise the own values are the fields.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,13 +15,14 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, stored_once
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.base.linear_maps import Embedding, LinearMap, Sparse
+from qpat_fem.base.linear_maps import Embedding, Identity, LinearMap, Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import EXPONENT, Factors
 from qpat_fem.inverse.bases.basis import Basis
+from qpat_fem.inverse.known_regions import known_sites
+from qpat_fem.inverse.mixing import Mixing
 from qpat_fem.model.domain import UNLABELLED
-from qpat_fem.model.regions import refuse_mixed_cells
 from qpat_fem.model.tissue import Tissue
 
 #: Without a user's bounds a field stays within this factor of its start, which keeps a trial step
@@ -42,8 +46,10 @@ class Unknowns(Link):
     """The link from x to the fields ``names`` of a tissue.
 
     Attributes:
-        start: (sites, fields), the starting values.
-        tissue: on the sites, with those values.
+        start: (sites, fields), the starting own values.
+        tissue: on the sites, with the fields that those give.
+        mixing: if regions with one value each share cells.
+        labels: the region whose value each site carries.
         free: the sites outside the known regions.
         columns: for each of this rank's entries of w, its position in z, or -1 if it is fixed.
         size: of this rank's part of z.
@@ -63,24 +69,25 @@ class Unknowns(Link):
         self.comm, self.width = basis.rows.comm, len(names)
         self.inputs = (Space("logarithm of the unknowns", basis.rows, (), (self.width,)),)
         self.output = Space("unknown fields", basis.rows, (), (self.width,))
-        known = [basis.body.region_number(region) for region in known_regions]
-        for region, number in zip(known_regions, known, strict=True):
-            if not anywhere(self.comm, basis.labels == number):
-                raise InputError(
-                    f"the known region {region!r} fills most of no pixel. Use smaller pixels, or "
-                    'basis = "cells".'
-                )
-        self.free: Bools = ~np.isin(basis.labels, known)
+        self.start = np.column_stack([tissue.terms[x].values for x in names])
+        self.mixing = Mixing(basis.body) if per_region and basis.body.mixture else None
+        self._to_fields: LinearMap = self.mixing or Identity()
+        self.labels: Ints = basis.labels if self.mixing is None else self.mixing.owners
+        if self.mixing is None:
+            self.free: Bools = ~known_sites(basis, known_regions)
+        else:
+            known = [basis.body.any_region_number(region) for region in known_regions]
+            self.free = ~np.isin(self.labels, known)
+            self.start = self.mixing.own_values(self.start, ~self.free)
         if not anywhere(self.comm, self.free):
             raise InputError("known_regions cover the whole mesh, so nothing is left to find.")
-        self.start = np.column_stack([tissue.terms[x].values for x in names])
         groups = self._regions() if per_region else None
         self.start = stored_once(self.start)
         starts = dict(zip(names, self.start.T, strict=True))
         for name, values in starts.items():
             if anywhere(self.comm, values[self.free] <= 0):
                 raise InputError(f"the starting guess for {name} must be positive everywhere.")
-        self.tissue = tissue.with_values(starts)
+        self.tissue = tissue.with_values(self.mixed(starts))
         fitted = {*names, *np.array(factors.names)[factors.deviations > 0]}
         #: Whether the scattering is among the fields, or has a fitted factor.
         self.change_scattering = bool(fitted & {"scattering", EXPONENT})
@@ -91,8 +98,20 @@ class Unknowns(Link):
             self._expansion = Sparse(self.comm, (len(used), self.size), rows, self.columns[used], 1)
 
     def at(self, x: Vector) -> Tangent:
-        fields = self.start * np.exp(self.inputs[0].values(x))
-        return self._tangent(fields, lambda dx: fields * dx, lambda load: (fields * load,))
+        own = self.start * np.exp(self.inputs[0].values(x))
+        return self._mixed_tangent(own, own)
+
+    def mixed(self, own: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The fields, from the own values."""
+        if self.mixing is None:
+            return dict(own)
+        return self._named(self.mixing.apply(self._stacked(own)))
+
+    def separated(self, fields: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The own values that come nearest to some fields. It undoes `mixed`."""
+        if self.mixing is None:
+            return dict(fields)
+        return self._named(self.mixing.separated(self._stacked(fields), self.start, self.free))
 
     def expand(self, z: Floats) -> Point:
         """w from z."""
@@ -125,9 +144,11 @@ class Unknowns(Link):
 
     def logarithms(self, fields: Mapping[str, Floats]) -> Floats:
         """The x of some fields."""
-        x = np.zeros(self.start.shape)
+        x, own = np.zeros(self.start.shape), self.separated(fields)
         for k, name in enumerate(self.names):
-            x[self.free, k] = np.log(fields[name][self.free] / self.start[self.free, k])
+            ratios = own[name][self.free] / self.start[self.free, k]
+            # Fields that are no mixture of regions may ask for a negative own value.
+            x[self.free, k] = np.log(np.where(ratios > 0, ratios, 1.0) if self.mixing else ratios)
         return x
 
     def limits(self, bounds: Mapping[str, Sequence[float]]) -> tuple[Floats, Floats]:
@@ -146,10 +167,24 @@ class Unknowns(Link):
             high[self.free, k] = np.clip(pair[1] / start, 1, WIDEST)
         return np.log(low), np.log(high)
 
+    def _mixed_tangent(self, own: Floats, slopes: Floats | float) -> Tangent:
+        """The Tangent from the own values, and their derivatives with respect to the input."""
+        mixing = self._to_fields
+        return self._tangent(
+            mixing.apply(own),
+            lambda change: mixing.apply(slopes * change),
+            lambda load: (slopes * mixing.transpose(load),),
+        )
+
+    def _stacked(self, fields: Mapping[str, Floats]) -> Floats:
+        return np.column_stack([fields[name] for name in self.names])
+
+    def _named(self, columns: Floats) -> dict[str, Floats]:
+        return dict(zip(self.names, columns.T, strict=True))
+
     def _regions(self) -> tuple[Ints, int]:
         """Number the free sites' regions from 0, and make the start constant in each."""
-        refuse_mixed_cells(self.basis.body)
-        labels = self.basis.labels[self.free]
+        labels = self.labels[self.free]
         present = np.unique(np.concatenate(self.comm.allgather(np.unique(labels))))
         if UNLABELLED in present:
             raise InputError("per_region needs a mesh in which every cell has a region's tag.")

@@ -61,7 +61,7 @@ class Variables:
         )
 
     def smooth(self, z: Floats) -> tuple[dict[str, Floats], Floats]:
-        """The fields that are asked for, whatever their bounds, and the factors' logarithms."""
+        """The own values that are asked for, without bounds, and the factors' logarithms."""
         unknowns, point = self.unknowns, self.unknowns.expand(z)
         x, f = point.x.values, unknowns.factors.whole(point.factors)
         ratios = np.exp(x.clip(-_LARGEST, _LARGEST))
@@ -69,7 +69,9 @@ class Variables:
             ratios, factors = born.born_ratios(unknowns, x, f)
             f = np.log(factors.clip(min=born.SMALLEST_RATIO))
         fields = dict(zip(unknowns.names, (unknowns.start * ratios).T, strict=True))
-        return fields if self._unmixing is None else self._unmixing.unmix(fields), f
+        if self._unmixing is not None:
+            fields = self.asked.separated(self._unmixing.unmix(unknowns.mixed(fields)))
+        return fields, f
 
     def decode(self, z: Floats) -> tuple[dict[str, Floats], dict[str, float]]:
         """The fields within their bounds, and the fitted factors."""
@@ -78,7 +80,7 @@ class Variables:
         if self._is_born:
             low = np.maximum(low, born.SMALLEST_RATIO * asked.start)
         bounded = {x: fields[x].clip(low[:, k], high[:, k]) for k, x in enumerate(asked.names)}
-        return bounded, asked.factors.values(f)
+        return asked.mixed(bounded), asked.factors.values(f)
 
     def logarithms(self, fields: Mapping[str, Floats], factors: Mapping[str, float]) -> Point:
         """The chain's input for what `decode` gives."""

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import anywhere
-from qpat_fem.model.domain import UNLABELLED, Domain
+from qpat_fem.model.domain import Domain
 
 
 class ByHost(dict[Any, float]):
@@ -32,21 +30,3 @@ def region_means(domain: Domain, values: Mapping[Any, float]) -> Floats:
     # Summing the differences from one part keeps a cell's value exact where all parts agree.
     means[shares.cells] = parts
     return means + np.bincount(shares.cells, shares.fractions * (parts - means[shares.cells]))
-
-
-def refuse_mixed_cells(domain: Domain) -> None:
-    """Refuse to fit one value per region where thin parts are averaged over cells."""
-    if domain.mixture is None:
-        return
-    shares = domain.shares
-    mixed = domain.cell_labels[shares.cells] == UNLABELLED
-    guests = shares.regions[mixed & (shares.regions != domain.hosts[shares.cells])]
-    if names := [
-        x for x, number in domain.regions().items() if anywhere(domain.comm, guests == number)
-    ]:
-        raise InputError(
-            f"per_region needs each cell to lie in one region, but thin parts of region "
-            f"{', '.join(names)} are averaged over the cells. Leave per_region out, merge these "
-            "parts with their neighbours in the labels, or choose a cell_size under twice their "
-            "thickness."
-        )

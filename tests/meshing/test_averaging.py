@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ranks
-from files.command import write_case
 
 import qpat_fem as qp
 from qpat_fem.base.errors import AccuracyWarning, InputError
@@ -79,6 +78,7 @@ def test_the_user_is_told_once_which_regions_are_averaged(meshed):
     assert "thinner than about 1.5" in text
     assert "all of region skin, vessel" in text
     assert "cell_size" in text
+    assert "follow_thin_parts" in text
 
 
 @pytest.mark.parametrize("region", NAMES)
@@ -134,7 +134,7 @@ def test_the_light_is_that_of_a_mesh_that_follows_the_layers(meshed, light):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_fit_holds_whole_cells_of_a_known_region_and_refuses_the_rest(domain, light):
+def test_a_fit_holds_a_known_regions_own_cells_or_those_that_it_passes_through(domain, light):
     experiment = qp.Experiment(domain, [qp.DiffuseSource("all")], ordinates=14)
 
     def model(**options):
@@ -144,25 +144,15 @@ def test_a_fit_holds_whole_cells_of_a_known_region_and_refuses_the_rest(domain, 
 
     free = ~domain.gather(domain.region_cells("organ"))
     assert np.array_equal(model(known_regions=["organ"]).sites, np.flatnonzero(free))
-    with pytest.raises(InputError, match="'skin' is too thin to have cells of its own"):
-        model(known_regions=["skin"])
-    with pytest.raises(InputError, match="per_region"):
-        model(per_region=True)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_case_with_per_region_is_refused_with_the_regions_names(meshed, monkeypatch):
-    monkeypatch.setattr(plans, "_AFFORDABLE", 0)
-    case = write_case(
-        meshed[0].with_name("case.toml"),
-        length_unit="mm",
-        mesh={"file": "labels.npy"} | PLACE,
-        medium={"absorption": {"regions": ABSORPTION}, "scattering": 1.0},
-        source=[{"type": "diffuse", "boundary": "all"}],
-        reconstruct={"unknowns": ["absorption"], "per_region": True},
+    free = complete_values(domain, only("vessel"), "it") <= 0.02
+    with pytest.warns(AccuracyWarning, match=f"'vessel' is too thin.* {np.sum(~free)} cell"):
+        sites = model(known_regions=["vessel"]).sites
+    assert np.array_equal(sites, np.flatnonzero(domain.gather(free)))
+    everywhere, outside = (
+        model(basis="pixels", pixel_size=2.0, known_regions=x) for x in ([], ["vessel"])
     )
-    with pytest.raises(InputError, match=r"per_region.*skin.*vessel are averaged"):
-        qp.read_case(case)
+    held = everywhere.centres[~np.isin(everywhere.sites, outside.sites)]
+    assert held.mean(axis=0) == pytest.approx((-4, 11, 8), abs=1)
 
 
 def test_a_stored_result_keeps_the_thin_parts(domain, light, tmp_path):
