@@ -92,7 +92,7 @@ def _into_folder(
         )
     with claim(output, comm, overwrite=overwrite or (resume and saved), cure="--overwrite"):
         # A run goes on with the mesh that it had, even where a new run would average thin parts.
-        followed = resume and saved and comm.bcast(not _is_averaged(output / CHECKPOINT))
+        followed = comm.bcast(not _is_averaged(output / CHECKPOINT)) if resume and saved else None
         study = load_study(
             path,
             case,

@@ -187,7 +187,8 @@ def test_the_command_resumes_on_the_mesh_of_the_checkpoint(tmp_path, monkeypatch
     image = {"file": "image.npy", "spacing": 1}
     monkeypatch.setattr(plans, "_AFFORDABLE", 0)
     monkeypatch.setattr(plans, "_WORTHWHILE", 0)
-    first = run(steps=1, status=1, **({"follow_thin_parts": True} if follows else {}))
+    # A case with per_region follows the outlines, unless it says otherwise.
+    first = run(steps=1, status=1, **({} if follows else {"follow_thin_parts": False}))
     second = run("--resume", steps=30, status=0)
     assert (tmp_path / "result" / "mixture.npz").exists() != follows
     assert (second["cells"], second["resumed_after"]) == (first["cells"], 1)

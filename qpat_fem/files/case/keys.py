@@ -60,7 +60,8 @@ class MeshTable(Pixels):
     )
     follow_thin_parts: bool = described(
         "Follow every outline of a label volume, however many cells that takes. Otherwise "
-        "[thin parts](slices.md#thin-parts) may be averaged over the cells.",
+        "[thin parts](slices.md#thin-parts) may be averaged over the cells. With `per_region` "
+        "it is true unless stated.",
         False,
     )
     length: Positive | None = described(

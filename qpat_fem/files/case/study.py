@@ -83,7 +83,7 @@ def load_study(
     groups: int | None = None,
     needs_data: bool = True,
     earlier: Study | None = None,
-    follow_thin_parts: bool = False,
+    follow_thin_parts: bool | None = None,
 ) -> Study:
     """Read the files that a case names, and warn of implausible values.
 
@@ -104,8 +104,11 @@ def load_study(
         budget = Budget(case, comm, inverse, groups)
         with about("mesh"):
             mesh = case.mesh
-            if follow_thin_parts:
-                mesh = mesh.model_copy(update={"follow_thin_parts": True})
+            # Images tell a thin region's own value only on a mesh that follows it.
+            if follow_thin_parts is None and "follow_thin_parts" not in mesh.model_fields_set:
+                follow_thin_parts = bool(getattr(case.reconstruct, "per_region", False))
+            if follow_thin_parts is not None:
+                mesh = mesh.model_copy(update={"follow_thin_parts": follow_thin_parts})
             domain = earlier.experiment.domain if earlier else _domain(mesh, case, folder, budget)
             if earlier and case.mesh.file is not None:
                 _mesh_file(case.mesh, folder)  # It still counts among the inputs.
