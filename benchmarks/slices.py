@@ -120,11 +120,11 @@ def _command(folder: Path, package: Path, *arguments: str, ranks: int = 1) -> tu
 
 
 def _fit(folder: Path, package: Path, name: str, ranks: int = 1) -> tuple[float, float]:
-    """This version takes seconds, and gets the best of two runs."""
+    """This version takes seconds, and gets the best of three runs."""
     shutil.rmtree(folder / "out", ignore_errors=True)
     arguments = "reconstruct", f"{name}.toml", "--no-plots"
     return min(
-        _command(folder, package, *arguments, ranks=ranks) for _ in range(1 + (package == HERE))
+        _command(folder, package, *arguments, ranks=ranks) for _ in range(1 + 2 * (package == HERE))
     )
 
 
@@ -189,8 +189,9 @@ def small_rod(folder: str) -> dict[str, Any]:
         [[pressure]] = qp.Experiment(fine, beams).simulate(truth).pressure
         series = qp.record(fine, pressure, detectors).values
         np.save(path, np.random.default_rng(0).normal(series, 0.02 * np.abs(series).max()))
-    body = qp.disk(10, length_unit="mm", length=16, cell_size=2.4)
-    for _ in range(2):  # The first run loads the kernels.
+    body = qp.disk(10, length_unit="mm", length=16, cell_size=2.7)
+    times = []
+    for _ in range(3):  # The first run loads the kernels.
         result = qp.reconstruct(
             qp.Experiment(body, beams),
             [qp.Signals(np.load(path), detectors)],
@@ -199,8 +200,9 @@ def small_rod(folder: str) -> dict[str, Any]:
             basis="pixels",
             uncertain={"scattering": 0.25},
         )
+        times.append(result.seconds)
     inner = qp.to_image(body, result.fields["absorption"], qp.Image(np.ones((1, 1)), 2.0, [0, -1]))
-    return {"seconds": result.seconds, "cells": body.cell_count, "inclusion": inner.values.item()}
+    return {"seconds": min(times), "cells": body.cell_count, "inclusion": inner.values.item()}
 
 
 def _rod_and_demo(folder: Path, tree: Path) -> Rows:

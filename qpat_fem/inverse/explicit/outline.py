@@ -70,24 +70,24 @@ def _meets_box(point: Floats, inverse: Floats, reach: float, boxes: Floats, box:
 @inlined
 def _crossing(
     point: Floats, direction: Floats, origins: Floats, charts: Floats, face: int
-) -> tuple[float, bool]:
-    """How far back the ray has crossed a face (negative if it has not), and whether outwards."""
+) -> tuple[float, float]:
+    """How far back the ray has crossed a face (negative if it has not), and v·n there."""
     last = len(point) - 1
     height, climb = 0.0, 0.0
     for x in range(last + 1):
         height += charts[face, last, x] * (point[x] - origins[face, x])
         climb += charts[face, last, x] * direction[x]
     if abs(climb) < 1e-12 or height * climb < 0:
-        return -1.0, False
+        return -1.0, 0.0
     distance, used = height / climb, 0.0
     for edge in range(last):
         along = 0.0
         for x in range(last + 1):
             along += charts[face, edge, x] * (point[x] - distance * direction[x] - origins[face, x])
         if along < -1e-10:
-            return -1.0, False
+            return -1.0, 0.0
         used += along
-    return distance if used <= 1 + 1e-10 else -1.0, climb > 0
+    return distance if used <= 1 + 1e-10 else -1.0, climb
 
 
 @kernel
@@ -109,7 +109,7 @@ def _look_back(
         for x in range(dim):
             point[x], direction[x] = points[ray, x], directions[ray, x]
             inverse[x] = 1 / direction[x] if direction[x] != 0 else 1e200
-        pending[0], waiting, has_left = 1, 1, False
+        pending[0], waiting, has_left, steepest = 1, 1, False, 0.0
         while waiting:
             waiting -= 1
             box = pending[waiting]
@@ -120,12 +120,14 @@ def _look_back(
                 waiting += 2
                 continue
             for face in range(starts[box - leaves], starts[box - leaves + 1]):
-                distance, outwards = _crossing(point, direction, origins, charts, face)
+                distance, climb = _crossing(point, direction, origins, charts, face)
                 if 0 <= distance < reach[ray]:
-                    has_left |= outwards
-                    if distance < distances[ray]:
-                        distances[ray] = distance
-                        faces[ray] = OUTSIDE if outwards else numbers[face]
+                    has_left |= climb > 0
+                    # A ray through a corner takes the face that it meets more squarely. Rounding
+                    # would choose differently on another number of ranks.
+                    if distance < distances[ray] * (1 + (1e-9 if abs(climb) > steepest else -1e-9)):
+                        distances[ray], steepest = distance, abs(climb)
+                        faces[ray] = OUTSIDE if climb > 0 else numbers[face]
         if has_left and faces[ray] >= 0:
             faces[ray] = SHADOWED
     return faces, distances

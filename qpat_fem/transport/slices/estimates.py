@@ -14,6 +14,9 @@ from qpat_fem.transport.slices.wavenumbers import COUNT
 _RICHARDSON = 1.25
 # Of the exact derivative by a factor on the scattering, which then errs less than all the rest.
 _TOLERANCE = 1e-4
+# What diffusion misses of it is found again once σt has changed by this root-mean-square share.
+# Until then it is off by about that share of itself.
+_UNCHANGED = 0.02
 
 
 class DiffusedDerivative:
@@ -41,8 +44,11 @@ class DiffusedDerivative:
         self._factor, self._missed = np.zeros(len(mesh)), np.zeros((len(mesh), 3))
         if fitted:
             scattering, still = solution.operator.scattering, np.zeros(len(mesh))
-            exact = solution.derivative(still, scattering, _TOLERANCE)
-            self._missed = exact - self.derivative(still, scattering)
+            total, known = solution.operator.total, solution.missed
+            if known is None or np.sqrt(np.mean((total / known[0] - 1) ** 2)) > _UNCHANGED:
+                exact = solution.derivative(still, scattering, _TOLERANCE)
+                solution.missed = known = total, exact - self.derivative(still, scattering)
+            self._missed = known[1]
             self._factor = mesh.areas / (mesh.areas @ scattering + 1e-300)
 
     def derivative(self, absorption: Floats, scattering: Floats) -> Floats:

@@ -206,6 +206,7 @@ class Solution:
 
     Attributes:
         fluence: (cells, 3), the mean over the slab.
+        missed: what a DiffusedDerivative has lacked, and at which σt, for later ones to use again.
     """
 
     def __init__(
@@ -220,6 +221,7 @@ class Solution:
         rhs = self._uncollided(None, precision(tolerance), 1.0)
         self._unit: float = earlier._unit if earlier else _size(rhs)
         self._adjoint: Floats | None = earlier._adjoint if earlier else None
+        self.missed: tuple[Floats, Floats] | None = earlier.missed if earlier else None
         self._state: Floats
         self._state, self.iterations = operator.invert(
             rhs / self._unit, tolerance, earlier._state if earlier else None
