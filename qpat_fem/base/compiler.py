@@ -49,6 +49,9 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     compile_signature = compiled.compile
 
     def compile_alone(signature: Any) -> Any:
+        # The first kernel has Numba load its own tables, which ranks should not do in turn.
+        compiled.typingctx.refresh()
+        compiled.targetctx.refresh()
         with _exclusive(compiled.stats.cache_path):
             return compile_signature(signature)
 

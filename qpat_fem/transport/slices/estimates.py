@@ -41,7 +41,8 @@ class DiffusedDerivative:
         currents = mesh.areas[:, None, None] * mesh.gradients @ in_plane + along_z
         self._turned = np.sqrt(3) * self._diffusion.diffusivity[:, None, None] * currents
         #: What gives the factor from δσs, and what diffusion misses of its effect.
-        self._factor, self._missed = np.zeros(len(mesh)), np.zeros((len(mesh), 3))
+        self._factor: Floats = np.zeros(len(mesh))
+        self._missed: Floats = np.zeros((len(mesh), 3))
         if fitted:
             scattering, still = solution.operator.scattering, np.zeros(len(mesh))
             total, known = solution.operator.total, solution.missed
