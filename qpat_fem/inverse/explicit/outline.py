@@ -1,13 +1,11 @@
 """The whole surface on every rank, and where a ray has crossed it."""
 
-from typing import Any
-
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.model.domain import Domain
-from qpat_fem.model.mesh_arrays import bisect
+from qpat_fem.transport.rays.casting import FaceTree
 
 #: In place of a face: the ray has crossed none, has come out of the tissue, or is inside it again.
 NO_FACE, OUTSIDE, SHADOWED = -1, -2, -3
@@ -21,28 +19,8 @@ class Outline:
         corners, self.normals = (
             np.concatenate(domain.comm.allgather(x)) for x in (surface.corners, surface.normals)
         )
-        leaves = 2 ** int(np.log2(len(corners) / 2))
-        owners = bisect(corners.mean(axis=1), leaves)
-        order = np.argsort(owners, kind="stable")
-        starts = np.searchsorted(owners[order], np.arange(leaves + 1))
-        corners = corners[order]
-        slack = 1e-9 * np.linalg.norm(domain.high - domain.low)
-        # Box n holds the boxes 2n and 2n + 1; the second half are the leaves.
-        boxes = np.zeros((2 * leaves, 2, domain.dim))
-        boxes[leaves:, 0] = np.minimum.reduceat(corners.min(axis=1), starts[:-1]) - slack
-        boxes[leaves:, 1] = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + slack
-        for n in range(leaves - 1, 0, -1):
-            boxes[n] = boxes[2 * n : 2 * n + 2, 0].min(0), boxes[2 * n : 2 * n + 2, 1].max(0)
-        # Rows: the coordinates along a face's edges, then the height above it.
-        sides = np.concatenate([corners[:, 1:] - corners[:, :1], self.normals[order, None]], axis=1)
-        charts = np.ascontiguousarray(np.linalg.inv(sides).transpose(0, 2, 1))
-        self._tree: tuple[Any, ...] = (
-            boxes,
-            starts,
-            order,
-            np.ascontiguousarray(corners[:, 0]),
-            charts,
-        )
+        slack = 1e-9 * float(np.linalg.norm(domain.high - domain.low))
+        self._tree = FaceTree.of(corners, self.normals, 2, slack)
 
     def entries(
         self, points: Floats, directions: Floats, reach: Floats | float = np.inf
@@ -56,12 +34,14 @@ class Outline:
 
 
 @inlined
-def _meets_box(point: Floats, inverse: Floats, reach: float, boxes: Floats, box: int) -> bool:
+def _meets_box(
+    point: Floats, inverse: Floats, reach: float, low: Floats, high: Floats, box: int
+) -> bool:
     near, far = 0.0, reach
     for x in range(len(point)):
         a, b = (
-            (point[x] - boxes[box, 0, x]) * inverse[x],
-            (point[x] - boxes[box, 1, x]) * inverse[x],
+            (point[x] - low[box, x]) * inverse[x],
+            (point[x] - high[box, x]) * inverse[x],
         )
         near, far = max(near, min(a, b)), min(far, max(a, b))
     return near <= far
@@ -95,13 +75,14 @@ def _look_back(
     points: Floats,
     directions: Floats,
     reach: Floats,
-    boxes: Floats,
-    starts: Ints,
     numbers: Ints,
+    low: Floats,
+    high: Floats,
+    starts: Ints,
     origins: Floats,
     charts: Floats,
 ) -> tuple[Ints, Floats]:
-    (rays, dim), leaves = points.shape, len(boxes) // 2
+    (rays, dim), leaves = points.shape, len(low) // 2
     faces, distances = np.full(rays, NO_FACE), reach.copy()
     point, direction, inverse = np.empty(dim), np.empty(dim), np.empty(dim)
     pending = np.empty(64, np.int64)
@@ -113,7 +94,7 @@ def _look_back(
         while waiting:
             waiting -= 1
             box = pending[waiting]
-            if not _meets_box(point, inverse, reach[ray], boxes, box):
+            if not _meets_box(point, inverse, reach[ray], low, high, box):
                 continue
             if box < leaves:
                 pending[waiting], pending[waiting + 1] = 2 * box, 2 * box + 1

@@ -71,29 +71,14 @@ class WholeSurface:
         return self._tree(leaving).cast(points, -directions, 4 * self._slack, self._slack)[0] < 0
 
     @cached_property
-    def _all_faces(self) -> "_Tree":
-        return self._tree(np.arange(len(self.areas)))
+    def _all_faces(self) -> "FaceTree":
+        return self._tree(slice(None))
 
-    def _tree(self, faces: Ints) -> "_Tree":
-        leaves = 2 ** int(np.log2(max(len(faces) / _FACES_IN_A_BOX, 1)))
-        clusters = bisect(self.corners[faces].mean(axis=1), leaves)
-        order = np.argsort(clusters, kind="stable")
-        faces, starts = faces[order], np.searchsorted(clusters[order], range(leaves + 1))
-        corners = self.corners[faces]
-        low, high = np.zeros((2, 2 * leaves, corners.shape[2]))
-        low[leaves:] = np.minimum.reduceat(corners.min(axis=1), starts[:-1]) - self._slack
-        high[leaves:] = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + self._slack
-        while (leaves := leaves // 2) > 0:
-            children = slice(2 * leaves, 4 * leaves)
-            low[leaves : 2 * leaves] = low[children].reshape(leaves, 2, -1).min(axis=1)
-            high[leaves : 2 * leaves] = high[children].reshape(leaves, 2, -1).max(axis=1)
-        # Rows: the coordinates along a face's edges, then the height above it.
-        sides = np.concatenate([corners[:, 1:] - corners[:, :1], self.normals[faces, None]], axis=1)
-        charts = np.ascontiguousarray(np.linalg.inv(sides).transpose(0, 2, 1))
-        return _Tree(faces, low, high, starts, np.ascontiguousarray(corners[:, 0]), charts)
+    def _tree(self, faces: Ints | slice) -> "FaceTree":
+        return FaceTree.of(self.corners[faces], self.normals[faces], _FACES_IN_A_BOX, self._slack)
 
 
-class _Tree(NamedTuple):
+class FaceTree(NamedTuple):
     """Faces in nested boxes. Box 1 holds all, and box b holds the boxes 2 b and 2 b + 1.
 
     The second half of the boxes hold the runs of ``faces`` between the ``starts``.
@@ -105,6 +90,26 @@ class _Tree(NamedTuple):
     starts: Ints
     origins: Floats
     charts: Floats
+
+    @classmethod
+    def of(cls, corners: Floats, normals: Floats, fewest: int, slack: float) -> "FaceTree":
+        """With at least the ``fewest`` faces in a box, which reaches a ``slack`` beyond them."""
+        leaves = 2 ** int(np.log2(max(len(corners) / fewest, 1)))
+        clusters = bisect(corners.mean(axis=1), leaves)
+        faces = np.argsort(clusters, kind="stable")
+        starts = np.searchsorted(clusters[faces], range(leaves + 1))
+        corners = corners[faces]
+        low, high = np.zeros((2, 2 * leaves, corners.shape[2]))
+        low[leaves:] = np.minimum.reduceat(corners.min(axis=1), starts[:-1]) - slack
+        high[leaves:] = np.maximum.reduceat(corners.max(axis=1), starts[:-1]) + slack
+        while (leaves := leaves // 2) > 0:
+            children = slice(2 * leaves, 4 * leaves)
+            low[leaves : 2 * leaves] = low[children].reshape(leaves, 2, -1).min(axis=1)
+            high[leaves : 2 * leaves] = high[children].reshape(leaves, 2, -1).max(axis=1)
+        # Rows: the coordinates along a face's edges, then the height above it.
+        sides = np.concatenate([corners[:, 1:] - corners[:, :1], normals[faces, None]], axis=1)
+        charts = np.ascontiguousarray(np.linalg.inv(sides).transpose(0, 2, 1))
+        return cls(faces, low, high, starts, np.ascontiguousarray(corners[:, 0]), charts)
 
     def cast(
         self, points: Floats, directions: Floats, nearest: float, above: float
@@ -184,7 +189,7 @@ def _nearest_faces(
     hits: Ints,
     distances: Floats,
 ) -> None:
-    """Take each ray down a `_Tree`, into the boxes that it meets before its nearest hit so far."""
+    """Take each ray down a `FaceTree`, into the boxes that it meets before its nearest hit."""
     leaves = len(starts) - 1
     for ray in range(len(points)):
         box = 1
