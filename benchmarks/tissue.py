@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from harness import fastest
 
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 
 WIDTH, PIXELS = 12.0, 10
 SCATTERING, ANISOTROPY, ABSORPTION = 10.0, 0.9, (0.01, 0.05)

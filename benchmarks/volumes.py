@@ -11,8 +11,8 @@ from harness import fastest, peak
 from scipy import ndimage
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.meshing.refinement import refine
-from qpat_fem.model.mesh_arrays import box_arrays
 from qpat_fem.model.spectra import spectrum_values
 
 warnings.simplefilter("ignore")

@@ -12,8 +12,8 @@ from harness import fastest, peak
 from scipy.spatial import Delaunay
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
 warnings.simplefilter("ignore")
 

@@ -19,7 +19,7 @@ from mpi4py import MPI
 import numpy as np
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 WIDTH, PIXELS, NOISE, ORDINATES = 16.0, 32, 0.03, 24
 #: The first and the last pixel along x and y.

@@ -25,8 +25,8 @@ from matplotlib.figure import Figure
 
 import qpat_fem as qp
 from qpat_fem.base.arrays import Floats
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import MeshArrays
 from qpat_fem.plotting.panels import Panel, Scale
 from qpat_fem.plotting.scenes import RenderError, Studio
 

@@ -16,7 +16,9 @@ from .files.spectra import read_spectrum as read_spectrum
 from .forward.experiment import Experiment as Experiment
 from .forward.resources import in_groups as in_groups
 from .forward.simulation import Simulation as Simulation
-from .instruments.hearing import record as record
+from .geometry.domain import Domain as Domain
+from .geometry.image import Image as Image
+from .instruments.acoustics.grid import record as record
 from .inverse.driver import reconstruct as reconstruct
 from .inverse.forward_model import ForwardModel as ForwardModel
 from .inverse.initial_pressure import initial_pressure as initial_pressure
@@ -28,9 +30,7 @@ from .model.beams import BeamSource as BeamSource
 from .model.detectors import Detectors as Detectors
 from .model.detectors import OperatorData as OperatorData
 from .model.detectors import Signals as Signals
-from .model.domain import Domain as Domain
 from .model.fields import to_image as to_image
-from .model.image import Image as Image
 from .model.medium import Chromophore as Chromophore
 from .model.medium import Medium as Medium
 from .model.sources import CollimatedSource as CollimatedSource

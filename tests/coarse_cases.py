@@ -8,7 +8,7 @@ import numpy as np
 from cases import reference
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 
 class Case(NamedTuple):

@@ -9,7 +9,7 @@ import qpat_fem as qp
 PACKAGE = Path(qp.__file__).parent
 LAYERS = [
     *("__main__", "cli", "commands", "demo", "plotting", "files", "inverse"),
-    *("instruments", "forward", "transport", "meshing", "model", "base", "__init__"),
+    *("instruments", "forward", "transport", "meshing", "model", "geometry", "base", "__init__"),
 ]
 
 
@@ -32,7 +32,7 @@ def imports():
 
 def test_no_layer_imports_one_above_it():
     graph = imports()
-    assert ("model", "domain") in graph[("forward", "experiment")]
+    assert ("geometry", "domain") in graph[("forward", "experiment")]
     for module, others in graph.items():
         for other in others:
             assert LAYERS.index(other[0]) >= LAYERS.index(module[0]), (module, other)

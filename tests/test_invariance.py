@@ -8,7 +8,7 @@ from cases import rough_box
 from scipy.stats import special_ortho_group
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpat_fem.AccuracyWarning")
 cases = pytest.mark.parametrize(("dim", "seed"), [(2, 0), (2, 1), (3, 2)])

@@ -6,7 +6,7 @@ from matplotlib.image import imread
 
 import qpat_fem as qp
 from qpat_fem.files.output.record import Record
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.plotting import results, scenes
 
 

@@ -16,7 +16,7 @@ from common import Row, distance, draw
 from phantoms import PHANTOMS, Phantom
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 PIXELS, ORDINATES, NOISE = 50, 128, 0.05
 METHODS = ("nonlinear", "born", "rytov")

@@ -15,9 +15,9 @@ from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.reading import PathLike
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.simulation import Simulation
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.driver import reconstruct
 from qpat_fem.inverse.result import Reconstruction
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import sample
 

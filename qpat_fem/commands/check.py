@@ -20,15 +20,15 @@ from qpat_fem.files.case.study import Study, load_study, on_pixels
 from qpat_fem.files.output.contents import unit_of
 from qpat_fem.forward.discretisation import Discretisation, LightLink
 from qpat_fem.forward.simulation import beam_losses
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.duration import duration, in_words
 from qpat_fem.inverse.initial_pressure import back_projection
 from qpat_fem.inverse.options import Options
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.image import Image
 from qpat_fem.transport.resolution import decay_rates
 
 

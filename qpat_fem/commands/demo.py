@@ -15,8 +15,8 @@ from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.study import load_study
 from qpat_fem.files.output.folder import claim
 from qpat_fem.files.output.record import Record
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import to_image
-from qpat_fem.model.image import Image
 
 _FILES = Path(__file__).parents[1] / "demo"
 # That of a good scanner's image.

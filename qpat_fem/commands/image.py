@@ -16,7 +16,7 @@ from qpat_fem.files.case.sound import read_series
 from qpat_fem.files.output.folder import claim
 from qpat_fem.files.output.pressure_images import write_pressure_images
 from qpat_fem.files.reading import read_text, reading
-from qpat_fem.instruments.hearing import field_of_view
+from qpat_fem.instruments.acoustics.grid import field_of_view
 from qpat_fem.inverse.initial_pressure import initial_pressure, proposed_outline
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from qpat_fem.base.errors import InputError, about, unknown_name
+from qpat_fem.base.units import centimetres
 from qpat_fem.files import signals
 from qpat_fem.files.case.light_keys import Device
 from qpat_fem.files.case.parsing import parse_tables
@@ -16,7 +17,6 @@ from qpat_fem.files.formats.series import RawSeries
 from qpat_fem.files.reading import PathLike, read_text, reading
 from qpat_fem.model.beams import Aperture, BeamSource
 from qpat_fem.model.sources import vector
-from qpat_fem.model.units import centimetres
 
 _BUILT_IN = {file.stem: file for file in (Path(__file__).parent / "device_files").glob("*.toml")}
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from qpat_fem.base.errors import InputError
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.image_layout import ImageLayout
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
-from qpat_fem.model.overlap import extents
-from qpat_fem.model.units import centimetres
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.overlap import extents
 
 
 def check_place(image: Image, domain: Domain) -> None:

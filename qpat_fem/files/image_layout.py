@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qpat_fem.base.errors import InputError, unknown_name, warn_user
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats import containers
 from qpat_fem.files.formats.raster import Raster
-from qpat_fem.model.units import centimetres
 
 SPACE = ("x", "y", "z")
 OTHERS = ("wavelength", "source", "frame")

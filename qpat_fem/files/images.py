@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats import containers, pictures, tables
 from qpat_fem.files.formats.ipasc import SERIES
 from qpat_fem.files.formats.nifti import read_nifti
@@ -27,9 +28,8 @@ from qpat_fem.files.image_layout import (
     within,
 )
 from qpat_fem.files.reading import PathLike, reading, suffix
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
-from qpat_fem.model.units import centimetres
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 
 SUFFIXES = (*containers.SUFFIXES, ".nii", ".vti", *pictures.SUFFIXES, *tables.SUFFIXES)
 

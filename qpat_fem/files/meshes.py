@@ -11,6 +11,7 @@ import numpy as np
 
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import Comm, collectively
+from qpat_fem.base.units import centimetres
 from qpat_fem.files import images
 from qpat_fem.files.formats import containers, nirfast, node_arrays, vtk
 from qpat_fem.files.formats.cleaning import clean
@@ -21,12 +22,11 @@ from qpat_fem.files.formats.xdmf import read_xdmf
 from qpat_fem.files.image_layout import ImageLayout
 from qpat_fem.files.reading import PathLike, reading, suffix
 from qpat_fem.files.shared_meshes import SharedXdmf
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import outline_arrays
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
-from qpat_fem.model.units import centimetres
 
 #: Hears of a mesh's number of cells and its dimension as soon as they are known, and may refuse.
 type Admission = Callable[[int, int], None]

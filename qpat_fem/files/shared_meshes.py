@@ -20,8 +20,8 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm, anywhere, group_communicators, lasting
 from qpat_fem.files.formats import labels, seams
 from qpat_fem.files.formats.containers import open_hdf5
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.partition import from_runs
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.partition import from_runs
 
 #: From this many cells on, the whole mesh on every rank would take as much memory as its solve.
 LARGE = 50_000

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats import containers, tables
 from qpat_fem.files.formats.ipasc import read_ipasc, write_ipasc
 from qpat_fem.files.formats.patato import read_patato_series
@@ -19,7 +20,6 @@ from qpat_fem.files.formats.simpa import read_simpa_series
 from qpat_fem.files.image_layout import within
 from qpat_fem.files.reading import PathLike, choose, reading, suffix
 from qpat_fem.model.detectors import Detectors, Signals
-from qpat_fem.model.units import centimetres
 
 #: The keywords of Detectors, under which a file of arrays may state them too.
 DETECTOR_KEYS = tuple(x.name for x in fields(Detectors))

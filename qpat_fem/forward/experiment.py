@@ -17,9 +17,9 @@ from qpat_fem.forward.options import PETSC_PREFIXES, SolverOptions
 from qpat_fem.forward.simulation import Simulation, simulate
 from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Resolution, Transport
-from qpat_fem.model.domain import Boundary, Domain
+from qpat_fem.geometry.domain import Boundary, Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import bounding_pixels
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.sources import IsotropicSource, Source
 from qpat_fem.model.tissue import Tissue, sample

@@ -8,8 +8,8 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.linear_maps import LinearMap, Sparse
 from qpat_fem.base.parallel import Comm, largest, offset, total
 from qpat_fem.forward.light_mesh import LightMesh
-from qpat_fem.model.image import Image
-from qpat_fem.model.overlap import overlap, slab_grid
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.overlap import overlap, slab_grid
 
 # The light matters down to the level below which this share of it lies: in a half space, to 0.3% of
 # the surface's fluence, which is about where a scanner's signal meets its noise.

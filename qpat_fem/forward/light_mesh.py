@@ -9,12 +9,12 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.linear_maps import Identity, LinearMap, Sparse
+from qpat_fem.geometry.cells import barycentric_gradients
+from qpat_fem.geometry.clipping import slab_masses
+from qpat_fem.geometry.domain import Boundary, Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.meshing.refinement import refine
-from qpat_fem.model.cells import barycentric_gradients
-from qpat_fem.model.clipping import slab_masses
-from qpat_fem.model.domain import Boundary, Domain
 from qpat_fem.model.fields import Coefficient, complete_values, lives_on
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue, sample
 

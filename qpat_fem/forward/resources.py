@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qpat_fem.base.memory import available_memory
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.transport.dg import equations, solver
 from qpat_fem.transport.mixed_precision import basis_length
 from qpat_fem.transport.ordinates import ordinates as ordinate_rule

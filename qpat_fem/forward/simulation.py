@@ -19,9 +19,9 @@ from qpat_fem.forward.illumination import LOSSES
 from qpat_fem.forward.options import SolverOptions
 from qpat_fem.forward.slab_transport import SlabTransport
 from qpat_fem.forward.transport import Transport
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import Function, to_function
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.krylov import AMPLE

@@ -16,7 +16,7 @@ from qpat_fem.forward.illumination import Illumination
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.slab_transport import Slab, SlabTransport
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.fields import complete_values, is_planar
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.sources import VolumeSource

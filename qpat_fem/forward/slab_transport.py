@@ -10,7 +10,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.base.spaces import Link, Space, Vector
 from qpat_fem.forward.transport import Resolution
-from qpat_fem.model.domain import Boundary
+from qpat_fem.geometry.domain import Boundary
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import ordinates as rules
 from qpat_fem.transport.rays.bundles import Rays

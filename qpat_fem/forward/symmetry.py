@@ -6,8 +6,8 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import anywhere
+from qpat_fem.geometry.domain import Boundary, Domain, patches_of
 from qpat_fem.model.beams import BeamSource
-from qpat_fem.model.domain import Boundary, Domain, patches_of
 from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,

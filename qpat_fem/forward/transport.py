@@ -17,7 +17,7 @@ from qpat_fem.forward.illumination import LOSSES, Illumination
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.forward.options import SCHEMES, SolverOptions
 from qpat_fem.forward.spectral import Predictor, alike
-from qpat_fem.model.domain import Boundary
+from qpat_fem.geometry.domain import Boundary
 from qpat_fem.model.sources import Source
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport import ordinates as rules

@@ -6,8 +6,8 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.spaces import Rows
-from qpat_fem.model.image import Image
-from qpat_fem.model.overlap import Overlap
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.overlap import Overlap
 
 
 class Sites(Protocol):

@@ -12,8 +12,8 @@ import numpy as np
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.base.spaces import Rows
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.inverse.result import Iterate
-from qpat_fem.model.domain import Domain
 
 _FORMAT = 1
 #: Writing checkpoints takes at most about this share of a run's time.

@@ -19,6 +19,7 @@ from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
 from qpat_fem.inverse.diagnosis import explanation
@@ -33,7 +34,6 @@ from qpat_fem.inverse.result import Iterate, Reconstruction, unexplained, unit_h
 from qpat_fem.inverse.series import Series
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
 from qpat_fem.model.tissue import Tissue
 

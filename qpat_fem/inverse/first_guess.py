@@ -10,7 +10,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import total
-from qpat_fem.instruments.images import Imager
+from qpat_fem.instruments.images.imager import Imager
 from qpat_fem.inverse.chain import Jacobian
 from qpat_fem.inverse.fits import Fit, NonlinearFit
 from qpat_fem.inverse.noise import Noise

@@ -17,13 +17,13 @@ from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.base.spaces import Tangent, Vector
 from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.chain import Chain, Jacobian
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.problem import Datum, posed
 from qpat_fem.inverse.unknowns import Unknowns
 from qpat_fem.model.fields import Function
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium, with_fields
 
 # The share by which a user's optimiser is taken to change the scattering, if that is unknown.

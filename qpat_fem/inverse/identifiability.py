@@ -8,7 +8,7 @@ from qpat_fem.base.errors import InputError, unknown_name, warn_user
 from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.experiment import Experiment
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.tissue import Tissue
 
 # Spectra closer to dependence than this would amplify any error a million times.

@@ -10,10 +10,10 @@ from scipy import ndimage, optimize
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm, one_thread, total
-from qpat_fem.instruments.hearing import as_slab
-from qpat_fem.instruments.sensors import SoundSensor
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.acoustics.grid import as_slab
+from qpat_fem.instruments.pulse_operator import SoundSensor
 from qpat_fem.model.detectors import Signals
-from qpat_fem.model.image import Image
 
 #: Steps of L-BFGS-B. These find what the detectors hear well. Further ones add what lies below
 #: their band: on a real scan that lowers the residual, but fills the water and blurs the outline.

@@ -16,7 +16,8 @@ from qpat_fem.forward.estimate import Estimate
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import SCALE, Factors
 from qpat_fem.forward.transport import Resolution
-from qpat_fem.instruments.images import Imager
+from qpat_fem.geometry.overlap import MANY_VOXELS
+from qpat_fem.instruments.images.imager import Imager
 from qpat_fem.inverse import born, first_guess, identifiability
 from qpat_fem.inverse.adaptation import Adaptation
 from qpat_fem.inverse.bases.basis import Basis
@@ -43,7 +44,6 @@ from qpat_fem.inverse.result import Iterate
 from qpat_fem.inverse.variables import Variables
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.medium import Medium, with_fields
-from qpat_fem.model.overlap import MANY_VOXELS
 from qpat_fem.model.tissue import Tissue
 from qpat_fem.transport.slices.solver import SINGLE
 

@@ -12,15 +12,15 @@ from qpat_fem.base.arrays import Bools, Floats, ratio, stored_once
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import anywhere, largest, total
 from qpat_fem.base.spaces import Space
-from qpat_fem.instruments.images import Imager
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.images.imager import Imager
+from qpat_fem.instruments.images.pixels import INSIDE, Coverage, PixelMeans, SiteMeans
 from qpat_fem.instruments.instrument import Instrument
-from qpat_fem.instruments.pixels import INSIDE, Coverage, PixelMeans, SiteMeans
 from qpat_fem.inverse import dark_pixels
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.model.expressions import without_ufl
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
 
 # The pixels that are enough to tell whether an image is clipped or rounded.
 _EXAMINED = 300_000

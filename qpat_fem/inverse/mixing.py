@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.parallel import joined, largest, total
-from qpat_fem.model.domain import UNLABELLED, Domain
+from qpat_fem.geometry.domain import UNLABELLED, Domain
 
 # The fractional parts of this number's multiples spread evenly between 0 and 1.
 _GOLDEN = (5**0.5 - 1) / 2

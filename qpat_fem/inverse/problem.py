@@ -6,7 +6,8 @@ from typing import NamedTuple
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import Factors
-from qpat_fem.instruments.sensors import PARAMETERS
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
@@ -15,7 +16,6 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.series import Series, series_pixels
 from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import Tissue, sample
 

@@ -9,9 +9,9 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere
 from qpat_fem.base.spaces import Rows
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import PixelField
 from qpat_fem.model.fields import Function
-from qpat_fem.model.image import PixelField
 from qpat_fem.model.medium import Medium
 
 # The relative residual that neither the mesh nor a linearisation accounts for.

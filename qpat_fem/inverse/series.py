@@ -9,14 +9,14 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import largest, total
 from qpat_fem.forward.factors import Factors
-from qpat_fem.instruments.hearing import heard_pixels
-from qpat_fem.instruments.scanner import Scanner
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.acoustics.grid import heard_pixels
+from qpat_fem.instruments.time_series import Scanner
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.measurement import Measurement
 from qpat_fem.inverse.noise import MODEL_ERROR
 from qpat_fem.model.detectors import OperatorData, Signals
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
 
 # No array hears edges of all directions alike. The prior's weight falls by this, as for a slight
 # blur; it was chosen on the rod.

@@ -19,10 +19,10 @@ from qpat_fem.base.linear_maps import Embedding, Identity, LinearMap, Sparse
 from qpat_fem.base.parallel import anywhere, offset, total
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import EXPONENT, Factors
+from qpat_fem.geometry.domain import UNLABELLED
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.known_regions import known_sites
 from qpat_fem.inverse.mixing import Mixing
-from qpat_fem.model.domain import UNLABELLED
 from qpat_fem.model.tissue import Tissue
 
 #: Without a user's bounds a field stays within this factor of its start, which keeps a trial step

@@ -9,17 +9,17 @@ from scipy import ndimage, sparse
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.errors import warn_user
+from qpat_fem.geometry.cells import barycentric_gradients
+from qpat_fem.geometry.clipping import intersect
+from qpat_fem.geometry.domain import UNLABELLED
+from qpat_fem.geometry.image import Grid
+from qpat_fem.geometry.mesh_arrays import MeshArrays
+from qpat_fem.geometry.mixture import Mixture, Shares
 from qpat_fem.meshing.mending import filled
 from qpat_fem.meshing.simplices import signed_volumes
 from qpat_fem.meshing.slivers import without_slivers
 from qpat_fem.meshing.thin_parts import displaced
 from qpat_fem.meshing.volumes import with_volumes
-from qpat_fem.model.cells import barycentric_gradients
-from qpat_fem.model.clipping import intersect
-from qpat_fem.model.domain import UNLABELLED
-from qpat_fem.model.image import Grid
-from qpat_fem.model.mesh_arrays import MeshArrays
-from qpat_fem.model.mixture import Mixture, Shares
 
 # A cell keeps a region's label if that fills this share of it. The rest is within the error of
 # the regions' volumes.

@@ -6,10 +6,10 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.meshing.level_sets import LevelSet
 from qpat_fem.meshing.simplices import edges_of, qualities, split_edges
 from qpat_fem.meshing.sizes import SizeField
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
 _UNCLAIMED = -1
 # A node this near an outline, as a share of the edge, moves onto it rather than leave a sliver

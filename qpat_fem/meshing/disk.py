@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from qpat_fem.base.errors import InputError
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.sizes import check_cell_size, graded_size
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 # With fewer sides, a polygon's normals are more than 15° from the circle's.
 _FEWEST_SIDES = 12

@@ -5,7 +5,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import total
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 
 # The layer at the imaged plane, in lengths of the section's outer edges. Oblique beams make the
 # fluence curve along z, so it is thinner than a cell is wide.

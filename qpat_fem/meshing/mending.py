@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, warn_user
-from qpat_fem.model.image import Image
+from qpat_fem.geometry.image import Image
 
 # A loose piece above this share of the body is taken to be meant, and is never dropped.
 _SUBSTANTIAL = 0.02

@@ -9,6 +9,9 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import warn_user
 from qpat_fem.base.progress_bar import Advance
+from qpat_fem.geometry.domain import UNLABELLED
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.averaging import report_averaging, with_mixture
 from qpat_fem.meshing.cutting import conforming_mesh
 from qpat_fem.meshing.framing import framed
@@ -21,9 +24,6 @@ from qpat_fem.meshing.sizes import check_cell_size
 from qpat_fem.meshing.slivers import without_slivers
 from qpat_fem.meshing.thin_parts import THIN
 from qpat_fem.meshing.volumes import with_volumes
-from qpat_fem.model.domain import UNLABELLED
-from qpat_fem.model.image import Image
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 # Most bodies need one pass of the mesher. A flaw that survives three will survive more.
 _MOST_PASSES = 3

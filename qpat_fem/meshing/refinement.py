@@ -8,9 +8,9 @@ import dolfinx
 import numpy as np
 
 from qpat_fem.base.arrays import Ints, pair_rows
-from qpat_fem.model.cells import face_nodes
-from qpat_fem.model.domain import UNLABELLED, Domain
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.cells import face_nodes
+from qpat_fem.geometry.domain import UNLABELLED, Domain
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 
 #: Dividing a cell adds about this many, with those that keep the mesh conforming; by dimension.
 ADDED = {2: 5, 3: 14}

@@ -16,9 +16,9 @@ import numpy as np
 
 from qpat_fem.base.arrays import Ints
 from qpat_fem.base.errors import InputError
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.simplices import interfaces, signed_volumes
 from qpat_fem.meshing.sizes import SizeField
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 _PROGRAM = Path(__file__).with_name("mmg_process.py")
 # How far Mmg may move an outline, in pixels. The sizes keep it closer; this is a backstop.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qpat_fem.base.arrays import pair_rows
-from qpat_fem.model.cells import face_nodes
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.cells import face_nodes
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 
 # The layer's share of the outermost cells' depth. A beam's fluence peaks about half a transport
 # mean free path below the surface, and one linear cell cannot hold both its rise and its fall.

@@ -11,13 +11,13 @@ import numpy as np
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm
 from qpat_fem.base.progress_bar import preparing
+from qpat_fem.base.units import centimetres
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.disk import mesh_disk
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.rim import with_rim
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
-from qpat_fem.model.mesh_arrays import MeshArrays
-from qpat_fem.model.units import centimetres
 
 # By the light's dimension: the edge at the surface in cm, and the fewest and the most edges across
 # the body. In 3D, 1.5 transport mean free paths of usual tissue keep the fluence within about 2%;

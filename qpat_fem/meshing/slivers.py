@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.simplices import qualities, volume_gradients
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 # The nodes of cells under this quality are moved. Good tetrahedra have 0.3 to 1.
 _POOR = 0.15

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from qpat_fem.base.arrays import Bools, Floats
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.meshing.simplices import interfaces, qualities, signed_volumes, volume_gradients
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 # Newton's method needs two or three steps; the others make up for nodes that were held back.
 _STEPS = 6

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.model.image import Image
-from qpat_fem.model.units import centimetres
+from qpat_fem.base.units import centimetres
+from qpat_fem.geometry.image import Image
 
 WAVES = ("spherical", "cylindrical")
 # Beyond these, a number is in another unit: no scanner samples or hears there.

@@ -16,14 +16,14 @@ from scipy import ndimage
 from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, collectively, total
-from qpat_fem.model.domain import Domain, as_columns
+from qpat_fem.geometry.domain import Domain, as_columns
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.mesh_arrays import MeshArrays
+from qpat_fem.geometry.overlap import column_grid, extents, overlap, slab_grid
+from qpat_fem.geometry.precision import double_function, double_mesh
+from qpat_fem.geometry.regrid import regrid
 from qpat_fem.model.expressions import without_ufl
-from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.mesh_arrays import MeshArrays
-from qpat_fem.model.overlap import column_grid, extents, overlap, slab_grid
-from qpat_fem.model.precision import double_function, double_mesh
 from qpat_fem.model.regions import region_means, region_values
-from qpat_fem.model.regrid import regrid
 
 type Expression = ufl.core.expr.Expr
 type Function = dolfinx.fem.Function

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 
 
 class ByHost(dict[Any, float]):

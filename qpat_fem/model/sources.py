@@ -11,7 +11,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.model.domain import Boundary, as_columns
+from qpat_fem.geometry.domain import Boundary, as_columns
 from qpat_fem.model.fields import Coefficient
 
 type Strength = float | Sequence[float] | None

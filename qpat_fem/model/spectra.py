@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, unknown_name
-from qpat_fem.model.units import centimetres
+from qpat_fem.base.units import centimetres
 
 #: A function of the wavelengths in nm, or one value for each of the experiment's wavelengths.
 type Spectrum = Callable[[Floats], Floats] | Sequence[float]

@@ -11,9 +11,9 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, stored_once, unbroadcast
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import anywhere, largest
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import Coefficient, complete_values, point_values, quadrature
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Medium, check_indices
 from qpat_fem.model.phase import Phase
 from qpat_fem.model.regions import ByHost, region_values

@@ -10,13 +10,13 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, ratio
 from qpat_fem.base.parallel import anywhere
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.overlap import column_grid, overlap
+from qpat_fem.geometry.precision import double_function
 from qpat_fem.model import fields
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image, PixelField
 from qpat_fem.model.medium import Medium
-from qpat_fem.model.overlap import column_grid, overlap
-from qpat_fem.model.precision import double_function
 from qpat_fem.model.regions import region_values
 from qpat_fem.model.tissue import Tissue
 

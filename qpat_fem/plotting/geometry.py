@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.model.image import Image
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 
 # A larger image is drawn from every second pixel, or third, and so on.
 _MOST_PIXELS = 1_200_000

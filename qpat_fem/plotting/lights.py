@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.beams import BeamSource
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import IsotropicSource, PointSource, Source, Spot, brightness, unit
 from qpat_fem.transport.rays.aperture import emit
 from qpat_fem.transport.rays.casting import WholeSurface

@@ -10,7 +10,7 @@ import pyvista
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.plotting.lights import Lighting
 
 type Picture = NDArray[np.uint8]

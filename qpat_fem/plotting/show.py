@@ -14,9 +14,9 @@ from qpat_fem.files.output.contents import Result, gather
 from qpat_fem.files.output.record import read_record
 from qpat_fem.files.reading import PathLike
 from qpat_fem.forward.simulation import Simulation
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.bases.pixels import PixelBasis
 from qpat_fem.inverse.result import Reconstruction
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import sample
 from qpat_fem.plotting.results import figures, save

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qpat_fem.base.arrays import Bools, Floats
-from qpat_fem.model.image import Image
+from qpat_fem.geometry.image import Image
 
 _MOST_PULSES = 6
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.files.case.study import Study
-from qpat_fem.model.domain import UNLABELLED
+from qpat_fem.geometry.domain import UNLABELLED
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.image import Image
 from qpat_fem.plotting.geometry import PixelMesh, outline, plane_of
 from qpat_fem.plotting.lights import Lighting, lighting
 from qpat_fem.plotting.panels import Panel, Scale, View, compose

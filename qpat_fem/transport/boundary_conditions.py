@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
-from qpat_fem.model.cells import Surface
+from qpat_fem.geometry.cells import Surface
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.ordinates import Ordinates
 

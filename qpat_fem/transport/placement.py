@@ -7,7 +7,7 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import point_text
 from qpat_fem.base.parallel import total
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.sources import CollimatedSource, PointSource, Source, Spot, unit
 from qpat_fem.transport.rays.point import nearest_surface_point
 

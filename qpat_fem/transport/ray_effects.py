@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import collectively, total
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.sources import DiffuseSource, brightness
 from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.bundles import Rays

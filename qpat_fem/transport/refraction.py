@@ -4,7 +4,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.parallel import anywhere, largest
-from qpat_fem.model.cells import Cells
+from qpat_fem.geometry.cells import Cells
 
 
 class Refraction:

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import total
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.tissue import Tissue
 
 # A body with right angles only lies in at most so many planes by design: a 3D cross needs 12.

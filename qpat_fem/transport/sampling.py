@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.model.cells import Surface
+from qpat_fem.geometry.cells import Surface
 from qpat_fem.model.sources import Profile, Spot, brightness
 
 # Samples across a spot, and the most parts into which a face's edge is cut for that.

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.ordinates import Ordinates
 from qpat_fem.transport.refraction import Refraction

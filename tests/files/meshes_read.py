@@ -6,7 +6,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import pair_rows
 from qpat_fem.files.meshes import MeshFile, read_mesh
-from qpat_fem.model.cells import face_nodes, simplex_volumes
+from qpat_fem.geometry.cells import face_nodes, simplex_volumes
 
 
 def read(path, **options):

@@ -16,7 +16,7 @@ import scipy.io
 import tifffile
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 MESHES = Path(__file__).parent / "meshes"
 #: In cm. The pixels are not square either.

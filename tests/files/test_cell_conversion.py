@@ -8,7 +8,7 @@ from files.meshes_read import areas, centres, read, volumes
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::qpat_fem.AccuracyWarning")
 

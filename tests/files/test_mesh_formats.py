@@ -12,7 +12,7 @@ from files.meshes_read import areas, centres, read, volumes
 from files.samples import MESHES
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::qpat_fem.AccuracyWarning")
 

@@ -6,7 +6,7 @@ from files import samples
 from files.samples import CELL_LABELS, CELLS, MESHES, POINTS, POINTS_3D
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 SHIPPED = MESHES.parents[2] / "meshes"
 

@@ -14,7 +14,7 @@ from files.samples import MESHES
 
 import qpat_fem as qp
 from qpat_fem.files.output import record, shared_vtu, writing
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 STORED = MESHES.parents[1] / "released" / "format1" / "finished" / "born"
 NAMES = ['PEG & "ICG" <1 µM', "a/b", "a_b", "A_b", "../β\t2", "dye", "dye_corners", "é" * 200]

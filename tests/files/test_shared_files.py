@@ -16,7 +16,7 @@ import ranks
 import qpat_fem as qp
 from qpat_fem.files import meshes, shared_meshes
 from qpat_fem.files.formats import containers
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 #: By file, whether it can be read in shares.
 FILES = {"tagged": True, "plain": True, "seam": False}

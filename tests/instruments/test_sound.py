@@ -14,9 +14,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import qpat_fem as qp
 from qpat_fem.forward.factors import Factors
-from qpat_fem.instruments.hearing import heard_pixels
-from qpat_fem.instruments.scanner import Scanner
-from qpat_fem.instruments.sensors import PARAMETERS
+from qpat_fem.instruments.acoustics.grid import heard_pixels
+from qpat_fem.instruments.pulse_operator import PARAMETERS
+from qpat_fem.instruments.time_series import Scanner
 from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.initial_pressure import proposed_outline
 from qpat_fem.model.tissue import sample

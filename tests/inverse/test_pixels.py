@@ -9,8 +9,8 @@ from cases import rough_box
 from scipy import ndimage
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.inverse import adaptation
-from qpat_fem.model.mesh_arrays import box_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 

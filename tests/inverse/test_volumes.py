@@ -6,8 +6,8 @@ from cases import rough_domain
 from links import chain_of, check_link, uneven_medium
 
 import qpat_fem as qp
+from qpat_fem.geometry import overlap
 from qpat_fem.inverse import iterative, sparse_part
-from qpat_fem.model import overlap
 
 
 def test_whole_voxels_fill_the_body_once_and_keep_the_cells_volumes(monkeypatch):

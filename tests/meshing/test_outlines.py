@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from qpat_fem.base.errors import AccuracyWarning, InputError
+from qpat_fem.geometry.image import Image
 from qpat_fem.meshing import remeshing
 from qpat_fem.meshing.disk import mesh_disk
 from qpat_fem.meshing.outlines import mesh_labels
 from qpat_fem.meshing.simplices import interfaces, qualities, signed_volumes
-from qpat_fem.model.image import Image
 
 pytestmark = pytest.mark.filterwarnings("error::qpat_fem.base.errors.AccuracyWarning")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.tissue import sample
 
 

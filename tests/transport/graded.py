@@ -5,9 +5,9 @@ import functools
 import numpy as np
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.meshing.refinement import refine
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import box_arrays
 
 CENTRE = np.array([0.52, 0.47, 0.51])
 VOID = qp.Medium(absorption=0, scattering=0)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erf
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 

@@ -7,8 +7,8 @@ from links import check_coefficients
 from scipy import integrate, optimize
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.model.fields import cell_values, quadrature
-from qpat_fem.model.mesh_arrays import box_arrays
 
 
 def means(simulation):

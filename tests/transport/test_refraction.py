@@ -14,8 +14,8 @@ from links import check_coefficients
 from monte_carlo import reflectance
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import box_arrays
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import box_arrays
 
 REFERENCES = Path(__file__).parents[1] / "reference"
 

@@ -7,8 +7,8 @@ import pytest
 from cases import imbalance, rough_domain
 
 import qpat_fem as qp
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
 
 CLEAR = qp.Medium(absorption=0.7, scattering=0)
 TURBID = qp.Medium(absorption=0.1, scattering=5)

@@ -15,10 +15,10 @@ from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.value_keys import CompanionArray, Data
 from qpat_fem.files.image_layout import spatial_axes
 from qpat_fem.files.images import Stack, as_data, image_dim, read_stack
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.overlap import slab_grid
 from qpat_fem.model.fields import cell_values, to_image
-from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.overlap import slab_grid
 
 
 def check_has_data(case: CaseFile) -> None:

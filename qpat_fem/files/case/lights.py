@@ -11,9 +11,9 @@ from qpat_fem.base.parallel import collectively
 from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.quantities import Folder, coefficient, of_cosine
 from qpat_fem.files.devices import is_built_in, read_device
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.beams import Aperture, BeamSource
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Image
 from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,

@@ -6,12 +6,12 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import anywhere, largest, total
+from qpat_fem.base.units import centimetres
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.result import CURE, Reconstruction, unexplained
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import cell_values
-from qpat_fem.model.image import Image
 from qpat_fem.model.tissue import Tissue
-from qpat_fem.model.units import centimetres
 
 # Generous ranges for soft tissue in the red and near infrared, as averages, per cm.
 _ABSORPTION = 0.005, 10.0

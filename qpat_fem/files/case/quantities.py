@@ -15,7 +15,7 @@ from qpat_fem.files.image_layout import ImageLayout
 from qpat_fem.files.images import Stack, image_dim, read_stack
 from qpat_fem.files.reading import choose
 from qpat_fem.files.spectra import read_spectrum
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.fields import Coefficient
 from qpat_fem.model.spectra import Spectrum, absorption_spectrum, power_law
 

@@ -26,19 +26,19 @@ from qpat_fem.files.output.stored import pressure_on
 from qpat_fem.files.reading import choose, suffix
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import ENERGIES, EXPONENT
-from qpat_fem.instruments.hearing import heard_pixels
-from qpat_fem.instruments.sensors import PARAMETERS
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.overlap import covering_window, slab_grid
+from qpat_fem.instruments.acoustics.grid import heard_pixels
+from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse.bases.choice import unknown_pixels
 from qpat_fem.inverse.series import series_pixels
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import disk_arrays
 from qpat_fem.model.detectors import Detectors
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import bounding_pixels, complete_values
-from qpat_fem.model.image import Image
 from qpat_fem.model.medium import COEFFICIENTS, Chromophore, Medium
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
-from qpat_fem.model.overlap import covering_window, slab_grid
 from qpat_fem.model.tissue import Tissue, sample
 from qpat_fem.transport.resolution import is_stepped
 

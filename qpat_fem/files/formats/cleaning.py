@@ -17,8 +17,8 @@ from qpat_fem.files.formats.raw_mesh import (
     scalar_fields,
 )
 from qpat_fem.files.formats.splitting import split
-from qpat_fem.model.cells import face_nodes, simplex_volumes
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.cells import face_nodes, simplex_volumes
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 
 #: Fields that converters add for their own use.
 _BOOKKEEPING = re.compile(r"gmsh:|\w+:(ref|index)$|vtk(Ghost|Original)")

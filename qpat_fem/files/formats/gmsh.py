@@ -16,7 +16,7 @@ from qpat_fem.files.formats.cell_shapes import SHAPES
 from qpat_fem.files.formats.gmsh_sections import Numbers, sections
 from qpat_fem.files.formats.raw_mesh import Block, RawMesh, unusable_cells
 from qpat_fem.files.reading import cut_short
-from qpat_fem.model.domain import UNLABELLED
+from qpat_fem.geometry.domain import UNLABELLED
 
 #: Gmsh's numbers for the complete elements of order 1, 2, ...
 _COMPLETE = {

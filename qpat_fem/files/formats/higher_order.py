@@ -14,7 +14,7 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import point_text, warn_user
 from qpat_fem.files.formats.raw_mesh import Block
-from qpat_fem.model.mesh_arrays import MeshArrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 
 #: An edge is straight if its middle is off by less than this share of its length. That changes a
 #: cell's volume by about as little, and is more than the rounding in a file.

@@ -13,9 +13,9 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats.series import RawSeries, chosen_frame
 from qpat_fem.model.detectors import Signals
-from qpat_fem.model.units import centimetres
 
 SERIES = "binary_time_series_data"
 

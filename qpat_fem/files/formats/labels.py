@@ -11,7 +11,7 @@ from qpat_fem.base.arrays import Ints, pair_rows
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.files.formats.raw_mesh import Block, Fields
 from qpat_fem.files.reading import choose
-from qpat_fem.model.domain import UNLABELLED
+from qpat_fem.geometry.domain import UNLABELLED
 
 # What other programs call the cell field that holds the region numbers.
 _LABEL_FIELDS = re.compile(

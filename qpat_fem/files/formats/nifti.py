@@ -7,9 +7,9 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats.raster import Raster
-from qpat_fem.model.image import Image
-from qpat_fem.model.units import centimetres
+from qpat_fem.geometry.image import Image
 
 _CENTIMETRES = {"meter": 100.0, "mm": 0.1, "micron": 1e-4}
 

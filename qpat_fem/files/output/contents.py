@@ -15,10 +15,10 @@ from qpat_fem import __version__
 from qpat_fem.base.arrays import Floats
 from qpat_fem.files.output.record import FORMAT, Record, image_name
 from qpat_fem.forward.simulation import Simulation
+from qpat_fem.geometry.image import PixelField
+from qpat_fem.geometry.mesh_arrays import MeshArrays
 from qpat_fem.inverse.result import Reconstruction
 from qpat_fem.model.fields import cell_values, nodal_values
-from qpat_fem.model.image import PixelField
-from qpat_fem.model.mesh_arrays import MeshArrays
 
 type Result = Simulation | Reconstruction
 

@@ -10,7 +10,7 @@ from qpat_fem.base.arrays import Bools
 from qpat_fem.files.output import record
 from qpat_fem.files.output.folder import staged
 from qpat_fem.files.output.writing import write_images
-from qpat_fem.model.image import Image
+from qpat_fem.geometry.image import Image
 
 
 def write_pressure_images(

@@ -13,14 +13,14 @@ from pydantic import BaseModel, Field, PositiveFloat, PositiveInt, ValidationErr
 
 from qpat_fem.base.arrays import Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.output.names import xml_characters
 from qpat_fem.files.output.shared_vtu import CORNERS
 from qpat_fem.files.reading import check_ending, read_text, reading
-from qpat_fem.model.cells import face_nodes, simplex_volumes
-from qpat_fem.model.image import Grid, PixelField
-from qpat_fem.model.mesh_arrays import MeshArrays
-from qpat_fem.model.mixture import Mixture
-from qpat_fem.model.units import centimetres
+from qpat_fem.geometry.cells import face_nodes, simplex_volumes
+from qpat_fem.geometry.image import Grid, PixelField
+from qpat_fem.geometry.mesh_arrays import MeshArrays
+from qpat_fem.geometry.mixture import Mixture
 
 FORMAT = 1
 SUMMARY = "summary.json"

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.parallel import Comm, anywhere, offset, total
 from qpat_fem.files.output.names import xml_attribute
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 
 #: Ends the name of a linear field's values at the nodes of each cell.
 CORNERS = "_corners"

@@ -12,13 +12,13 @@ import numpy as np
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm, anywhere, collectively
+from qpat_fem.base.units import centimetres
 from qpat_fem.files.images import Stack
 from qpat_fem.files.output.record import Record, read_record
 from qpat_fem.files.reading import PathLike
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.fields import Function, to_function
-from qpat_fem.model.image import Image
-from qpat_fem.model.units import centimetres
 
 
 @dataclass(frozen=True, eq=False)

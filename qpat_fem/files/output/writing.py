@@ -26,10 +26,10 @@ from qpat_fem.files.output.shared_vtu import write_fields
 from qpat_fem.files.reading import PathLike, choose
 from qpat_fem.files.signals import write_arrays, write_signals
 from qpat_fem.forward.simulation import Simulation
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.overlap import slab_grid
 from qpat_fem.model.detectors import Signals
 from qpat_fem.model.fields import bounding_pixels, to_image
-from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.overlap import slab_grid
 
 type Pixels = Image | Sequence[int] | None
 

@@ -11,9 +11,9 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.geometry.image import Image
 from qpat_fem.instruments.acoustics import shells
 from qpat_fem.model.detectors import Detectors
-from qpat_fem.model.image import Image
 
 # The filter is tabulated this much finer than the samples; interpolating it then errs by 1e-3.
 _OVERSAMPLING = 32

@@ -11,11 +11,11 @@ from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.overlap import Overlap
 from qpat_fem.inverse.bases.faces import Faces
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, Function
-from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.overlap import Overlap
 
 
 class Basis(ABC):

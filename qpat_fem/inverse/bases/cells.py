@@ -8,12 +8,12 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.linear_maps import LinearMap
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.overlap import Overlap, overlap, slab_grid
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.faces import Faces
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, Function, cell_values, complete_values, to_function
-from qpat_fem.model.image import Image
-from qpat_fem.model.overlap import Overlap, overlap, slab_grid
 
 
 class CellBasis(Basis):

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpat_fem.base.errors import InputError
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image, blank
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.cells import CellBasis
 from qpat_fem.inverse.bases.pixels import PixelBasis
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image, blank
 
 BASES = ("cells", "pixels")
 

@@ -17,9 +17,19 @@ from qpat_fem.base.parallel import anywhere, collectively, offset, total
 from qpat_fem.base.spaces import Rows
 from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
+from qpat_fem.geometry.domain import Domain, as_columns
+from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.overlap import (
+    Overlap,
+    column_grid,
+    covering_window,
+    forget_volumes,
+    overlap,
+    slab_grid,
+)
+from qpat_fem.geometry.regrid import shared_volumes
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.faces import Faces
-from qpat_fem.model.domain import Domain, as_columns
 from qpat_fem.model.fields import (
     Coefficient,
     averaged_over,
@@ -28,16 +38,6 @@ from qpat_fem.model.fields import (
     lives_on,
     to_image,
 )
-from qpat_fem.model.image import Image, PixelField
-from qpat_fem.model.overlap import (
-    Overlap,
-    column_grid,
-    covering_window,
-    forget_volumes,
-    overlap,
-    slab_grid,
-)
-from qpat_fem.model.regrid import shared_volumes
 
 # Points along each axis of a pixel, at which a function of x is averaged.
 _SAMPLES = {2: 4, 3: 2}

@@ -9,6 +9,8 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, largest
 from qpat_fem.forward.experiment import Experiment
+from qpat_fem.geometry.domain import Domain, patches_of
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.explicit.illumination import (
     CollimatedLight,
     ConeLight,
@@ -18,9 +20,7 @@ from qpat_fem.inverse.explicit.illumination import (
 )
 from qpat_fem.inverse.explicit.outline import Outline
 from qpat_fem.inverse.explicit.sites import SampleSites
-from qpat_fem.model.domain import Domain, patches_of
 from qpat_fem.model.fields import Coefficient
-from qpat_fem.model.image import Image
 from qpat_fem.model.sources import CollimatedSource, ConeSource, PointSource
 from qpat_fem.model.tissue import Tissue
 

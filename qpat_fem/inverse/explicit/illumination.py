@@ -8,9 +8,9 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import collectively, total
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.inverse.explicit.outline import NO_FACE, OUTSIDE, SHADOWED, Outline
 from qpat_fem.inverse.explicit.sites import SampleSites
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,

@@ -4,7 +4,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.transport.rays.casting import FaceTree
 
 #: In place of a face: the ray has crossed none, has come out of the tissue, or is inside it again.

@@ -5,10 +5,10 @@ from scipy import ndimage
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.parallel import total
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Grid
+from qpat_fem.geometry.overlap import covering_window, overlap
 from qpat_fem.inverse.explicit import lines
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Grid
-from qpat_fem.model.overlap import covering_window, overlap
 
 # The most pixels to a cell of a graded mesh.
 _MOST_PIXELS = 8

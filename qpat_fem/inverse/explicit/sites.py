@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.parallel import total
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.explicit.marks import Mark
 from qpat_fem.inverse.explicit.raster import SiteGrid, filled, limited_slopes
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, cell_values
-from qpat_fem.model.image import Image
 
 # An image with more pixels to a cell than this is averaged over the cells first.
 _FINEST_IMAGE = 16

@@ -25,7 +25,7 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.lanes import Size, item, load, registers, sized, store, zero
 from qpat_fem.base.parallel import anywhere
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.transport.dg.cholesky import Cholesky
 from qpat_fem.transport.ordinates import ISOTROPIC_FLUX
 

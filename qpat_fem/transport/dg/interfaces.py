@@ -15,7 +15,7 @@ from scipy import sparse
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.compiler import kernel
-from qpat_fem.model.cells import Cells
+from qpat_fem.geometry.cells import Cells
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.boundary_conditions import GRAZING, balance, half_sphere, nearest_bins
 from qpat_fem.transport.dg.sweep import Crossings

@@ -22,7 +22,7 @@ from qpat_fem.base.compiler import kernel
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.lanes import item, put, sized
 from qpat_fem.base.parallel import anywhere, total
-from qpat_fem.model.cells import Cells
+from qpat_fem.geometry.cells import Cells
 from qpat_fem.transport.boundary_conditions import GRAZING
 from qpat_fem.transport.dg.cell_solve import CACHED, FACE_BITS, STEP_BITS, WIDTH
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.lanes import sized
-from qpat_fem.model.cells import Cells, face_nodes
+from qpat_fem.geometry.cells import Cells, face_nodes
 from qpat_fem.transport.boundary_conditions import BoundaryConditions
 from qpat_fem.transport.dg import cell_solve, kernels
 from qpat_fem.transport.dg.order import Order, sweep_order

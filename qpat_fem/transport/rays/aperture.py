@@ -6,8 +6,8 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, point_text
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.beams import BeamSource
-from qpat_fem.model.domain import Domain
 from qpat_fem.transport import fresnel, sampling
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.casting import WholeSurface

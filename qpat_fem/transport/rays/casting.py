@@ -8,8 +8,8 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import inlined, kernel
 from qpat_fem.base.parallel import total
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.mesh_arrays import bisect
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.mesh_arrays import bisect
 
 # The fewest in one of the smallest boxes.
 _FACES_IN_A_BOX = 8

@@ -11,8 +11,8 @@ import numpy as np
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError, point_text
 from qpat_fem.base.parallel import total
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.beams import BeamSource
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.sources import IsotropicSource, vector
 from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.aperture import BURIED, emitted, varying

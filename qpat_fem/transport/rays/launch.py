@@ -6,7 +6,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.parallel import collectively, offset, total
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.sources import (
     CollimatedSource,
     ConeSource,

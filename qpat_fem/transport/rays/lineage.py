@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.model.halo import Halo
+from qpat_fem.geometry.halo import Halo
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats
 from qpat_fem.base.errors import InputError, point_text
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.model.sources import PointSource, vector
 from qpat_fem.transport import sampling
 from qpat_fem.transport.rays.casting import WholeSurface

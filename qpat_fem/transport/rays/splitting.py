@@ -14,7 +14,7 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import largest, total
-from qpat_fem.model.cells import Cells
+from qpat_fem.geometry.cells import Cells
 from qpat_fem.transport.rays.bundles import Bundles, Emission, Rays
 from qpat_fem.transport.rays.tracing import RayMedium, Tracks, trace
 

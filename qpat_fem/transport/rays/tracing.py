@@ -8,7 +8,7 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.compiler import kernel
 from qpat_fem.base.parallel import offset, total
-from qpat_fem.model.cells import Cells
+from qpat_fem.geometry.cells import Cells
 from qpat_fem.transport import fresnel
 from qpat_fem.transport.rays.bundles import Rays
 from qpat_fem.transport.rays.lineage import HandOver, Lineage

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
-from qpat_fem.model.cells import Cells, barycentric_gradients, face_nodes, simplex_volumes
+from qpat_fem.geometry.cells import Cells, barycentric_gradients, face_nodes, simplex_volumes
 
 #: The corners of a triangle's four quarters, as barycentric coordinates: (quarters, corners, 3).
 #: Quarter i < 3 is the triangle shrunk towards its node i, and the last is the one in the middle.

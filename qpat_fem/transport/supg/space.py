@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.model.cells import face_nodes
-from qpat_fem.model.domain import Domain
+from qpat_fem.geometry.cells import face_nodes
+from qpat_fem.geometry.domain import Domain
 from qpat_fem.transport.supg.form import CellMatrices
 
 

@@ -6,7 +6,7 @@ from cases import rough_domain
 from inverse.explicit import clear_media as media
 
 import qpat_fem as qp
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 
 CLEAR = qp.Medium(scattering=0)
 LEFT, RIGHT = (qp.CollimatedSource(side, intensity=1) for side in ("xmin", "xmax"))

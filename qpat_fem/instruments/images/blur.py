@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.geometry.image import Image
 from qpat_fem.model.beams import FWHM
-from qpat_fem.model.image import Image
 
 # In standard deviations: beyond this, a Gaussian holds 6e-5 of its weight along an axis.
 _REACH = 4

@@ -13,12 +13,18 @@ from qpat_fem.base.linear_maps import Sparse
 from qpat_fem.base.parallel import anywhere, joined, offset, total
 from qpat_fem.base.spaces import Rows, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
-from qpat_fem.instruments.hearing import as_slab, check_positions
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.acoustics.grid import as_slab, check_positions
 from qpat_fem.instruments.instrument import Instrument
-from qpat_fem.instruments.sensors import PARAMETERS, OperatorSensor, Sensor, SoundSensor, share_of
+from qpat_fem.instruments.pulse_operator import (
+    PARAMETERS,
+    OperatorSensor,
+    Sensor,
+    SoundSensor,
+    share_of,
+)
 from qpat_fem.instruments.sites import Sites, own_means
 from qpat_fem.model.detectors import OperatorData, Signals
-from qpat_fem.model.image import Image
 
 # In pixels: the grain of the probe that measures how well each place is heard, which is that of
 # small vessels, and the width over which its answer is averaged.

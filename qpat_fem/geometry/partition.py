@@ -16,7 +16,7 @@ import ufl
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.linear_maps import Ghosts
 from qpat_fem.base.parallel import Comm, offset, total
-from qpat_fem.model.mesh_arrays import MeshArrays, bisect
+from qpat_fem.geometry.mesh_arrays import MeshArrays, bisect
 
 # Halvings of the range in which a cut is sought: enough to part cells whose centres are level.
 _HALVINGS = 48

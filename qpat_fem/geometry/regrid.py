@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from qpat_fem.base.arrays import Floats, ratio
-from qpat_fem.model.cells import barycentric_gradients
-from qpat_fem.model.clipping import intersect
-from qpat_fem.model.image import Grid
-from qpat_fem.model.mesh_arrays import box_arrays
+from qpat_fem.geometry.cells import barycentric_gradients
+from qpat_fem.geometry.clipping import intersect
+from qpat_fem.geometry.image import Grid
+from qpat_fem.geometry.mesh_arrays import box_arrays
 
 # In pixels: edges that are closer than this coincide, as after storing them in single precision.
 _ALIGNED = 1e-4

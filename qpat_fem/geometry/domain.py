@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 from qpat_fem.base.arrays import Bools, Floats, Ints, pair_rows
 from qpat_fem.base.errors import InputError, unknown_name
 from qpat_fem.base.parallel import Comm, anywhere, group_communicators, lasting, total
-from qpat_fem.model.cells import Cells
-from qpat_fem.model.mesh_arrays import MeshArrays, box_arrays
-from qpat_fem.model.mixture import Mixture, Shares
-from qpat_fem.model.partition import from_whole
-from qpat_fem.model.precision import double_mesh
-from qpat_fem.model.units import centimetres
+from qpat_fem.base.units import centimetres
+from qpat_fem.geometry.cells import Cells
+from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
+from qpat_fem.geometry.mixture import Mixture, Shares
+from qpat_fem.geometry.partition import from_whole
+from qpat_fem.geometry.precision import double_mesh
 
 type Patch = str | int | Callable[[Floats], Bools]
 type Boundary = Patch | Sequence[Patch]

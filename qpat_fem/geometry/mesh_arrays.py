@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
-from qpat_fem.model.mixture import Mixture
+from qpat_fem.geometry.mixture import Mixture
 
 # Children as indices into a simplex's nodes followed by its edge midpoints, the edges in the
 # order of `itertools.combinations`. The four inner tetrahedra share the diagonal 02-13.

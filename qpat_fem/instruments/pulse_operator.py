@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm, total
+from qpat_fem.geometry.image import Image
 from qpat_fem.instruments.acoustics.waves import Waves
 from qpat_fem.model.detectors import Detectors, OperatorData, Signals
-from qpat_fem.model.image import Image
 
 #: The parameters of sound that can be uncertain: the logarithm of a factor, and a time in µs.
 PARAMETERS = ("sound_speed", "delay")

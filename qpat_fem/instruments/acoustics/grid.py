@@ -12,13 +12,13 @@ from scipy import ndimage
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import one_thread, total
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Image
+from qpat_fem.geometry.overlap import overlap, slab_grid
 from qpat_fem.instruments.acoustics.waves import Waves
-from qpat_fem.instruments.sensors import check_timing, share_of, with_margins
+from qpat_fem.instruments.pulse_operator import check_timing, share_of, with_margins
 from qpat_fem.model.detectors import Detectors, Signals
-from qpat_fem.model.domain import Domain
 from qpat_fem.model.fields import Coefficient, cell_values, lives_on, nodal_values
-from qpat_fem.model.image import Image
-from qpat_fem.model.overlap import overlap, slab_grid
 
 #: In the distances that sound travels per sample: the pixels of a fit, and of a simulation.
 FITTED_PIXEL, _SIMULATED_PIXEL = 5, 1.5

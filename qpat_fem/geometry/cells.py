@@ -17,7 +17,7 @@ from qpat_fem.base.compiler import kernel
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import collectively, lasting
 from qpat_fem.base.spaces import Rows
-from qpat_fem.model.halo import Halo
+from qpat_fem.geometry.halo import Halo
 
 
 def face_nodes(dim: int) -> Ints:

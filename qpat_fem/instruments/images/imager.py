@@ -6,8 +6,8 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.spaces import Space, Tangent, Vector
+from qpat_fem.instruments.images.pixels import PixelMeans, SiteMeans
 from qpat_fem.instruments.instrument import Instrument
-from qpat_fem.instruments.pixels import PixelMeans, SiteMeans
 from qpat_fem.instruments.sites import Sites
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import ndimage
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
-from qpat_fem.model.cells import barycentric_gradients
-from qpat_fem.model.clipping import foreign_parts
-from qpat_fem.model.image import Grid
+from qpat_fem.geometry.cells import barycentric_gradients
+from qpat_fem.geometry.clipping import foreign_parts
+from qpat_fem.geometry.image import Grid
 
 # A smaller share of a cell is rounding, as where a voxel only touches it.
 _ROUNDING = 1e-7

@@ -12,9 +12,9 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints, ratio
 from qpat_fem.base.linear_maps import Sparse
 from qpat_fem.base.parallel import offset, total
-from qpat_fem.instruments.blur import Blur
+from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.images.blur import Blur
 from qpat_fem.instruments.sites import Approximation, Sites, own_means
-from qpat_fem.model.image import Image
 
 #: A pixel with less of itself inside the body shows what lies outside too, and is left out.
 INSIDE = 0.95

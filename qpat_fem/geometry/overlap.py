@@ -11,9 +11,9 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import anywhere, total
-from qpat_fem.model.clipping import intersect, mark_cut
-from qpat_fem.model.domain import Domain
-from qpat_fem.model.image import Grid, Image
+from qpat_fem.geometry.clipping import intersect, mark_cut
+from qpat_fem.geometry.domain import Domain
+from qpat_fem.geometry.image import Grid, Image
 
 
 @dataclass(frozen=True, eq=False)

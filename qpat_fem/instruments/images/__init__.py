@@ -1,0 +1,1 @@
+"""Images as data: the means over their pixels, and their blur."""
