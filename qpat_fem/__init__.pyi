@@ -19,9 +19,9 @@ from .forward.simulation import Simulation as Simulation
 from .geometry.domain import Domain as Domain
 from .geometry.image import Image as Image
 from .instruments.acoustics.grid import record as record
-from .inverse.driver import reconstruct as reconstruct
 from .inverse.forward_model import ForwardModel as ForwardModel
 from .inverse.initial_pressure import initial_pressure as initial_pressure
+from .inverse.reconstruct import reconstruct as reconstruct
 from .inverse.result import Reconstruction as Reconstruction
 from .meshing.extrusion import extrude as extrude
 from .meshing.shapes import disk as disk
@@ -33,6 +33,7 @@ from .model.detectors import Signals as Signals
 from .model.fields import to_image as to_image
 from .model.medium import Chromophore as Chromophore
 from .model.medium import Medium as Medium
+from .model.region_means import RegionMeans as RegionMeans
 from .model.sources import CollimatedSource as CollimatedSource
 from .model.sources import ConeSource as ConeSource
 from .model.sources import DiffuseSource as DiffuseSource

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 
 import qpat_fem as qp
-from qpat_fem.forward.factors import Factors
-from qpat_fem.inverse.bases.choice import choose_basis
+from qpat_fem.inverse.bases.unknowns import Unknowns
 from qpat_fem.inverse.chain import Chain
-from qpat_fem.inverse.measurement import Measurement
-from qpat_fem.inverse.unknowns import Unknowns
+from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.problem import posed
 from qpat_fem.model.medium import COEFFICIENTS
-from qpat_fem.model.tissue import sample
 
 
 def random_vector(space, seed):
@@ -58,20 +56,10 @@ def uneven_medium(**properties):
 
 def chain_of(experiment, medium, data=1.0, names=COEFFICIENTS, kind="cells", marks=(), **options):
     """The chain that predicts ``data`` for every image, its Point of 0, and the Measurement."""
-    basis = choose_basis(
-        experiment.domain, [data], kind == "pixels", options.pop("pixel_size", None)
-    )
-    tissue = sample(medium, experiment.domain, experiment.wavelengths, basis.complete_values)
-    given = experiment.domain.comm, medium, tissue, names, experiment.shape
-    factors = Factors(
-        *given, options.pop("uncertain", {}), fit_scale=options.pop("fit_scale", False)
-    )
-    unknowns = Unknowns(
-        basis, tissue, names, factors, per_region=False, known_regions=(), **options
-    )
-    measurement = Measurement(
-        basis, factors.space, [[data] * experiment.shape[1]] * experiment.shape[0], None
-    )
+    table = [[data] * experiment.shape[1]] * experiment.shape[0]
+    chosen = Options(unknowns=names, basis=kind, **{"noise": 0.05} | options)
+    *_, basis, tissue, factors, measurement = posed(experiment, table, medium, chosen)
+    unknowns = Unknowns(basis, tissue, names, factors, per_region=False, known_regions=())
     transport, on_cells = experiment.discretise(medium, may_fold=basis.dim == 2)
     if len(marks):
         mesh = transport.mesh.refined(np.array(marks))

@@ -23,7 +23,7 @@ SIDES = [{"type": "diffuse", "boundary": side} for side in ("xmin", "xmax")]
 LINGERING = """
 import pathlib, time
 from qpat_fem.cli import main
-from qpat_fem.inverse.checkpoint import Checkpoints
+from qpat_fem.inverse.solve.checkpoint import Checkpoints
 offer = Checkpoints.offer
 def linger(self, iterate):
     offer(self, iterate)

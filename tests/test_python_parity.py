@@ -18,7 +18,7 @@ from files.command import qpat
 import qpat_fem as qp
 from qpat_fem.base.progress_bar import progress_bar
 from qpat_fem.files.output.record import read_record
-from qpat_fem.inverse.checkpoint import Checkpoints
+from qpat_fem.inverse.solve.checkpoint import Checkpoints
 from qpat_fem.plotting.window import Window
 
 ROOT = Path(__file__).parents[1]

@@ -1,7 +1,7 @@
 """Experiments E to J of Mamonov and Ren: scattering media.
 
 The data are simulated on a mesh twice as fine per axis and averaged over the pixels. Every
-reconstruction has the default settings, with only the noise level given.
+reconstruction is told the noise level and that it is of a phantom, and has the default settings.
 """
 
 from collections.abc import Iterator
@@ -71,7 +71,7 @@ def recover(
         phantom.start,
         unknowns=list(phantom.truth),
         noise=noise,
-        **options,
+        **{"texture": 0} | options,
     )
     found, truth, guess = (
         {key: qp.to_image(setup.domain, fields[key], like) for key in phantom.truth}

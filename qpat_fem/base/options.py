@@ -33,17 +33,25 @@ def option(
     default: Any = dataclasses.MISSING,
     *,
     choices: Iterable[str] = (),
+    also: Any = (),
     rule: Rule | None = None,
 ) -> Any:
-    """A field of a dataclass of options. Passing None for it means the default."""
-    facts = {"description": description, "choices": tuple(choices), "rule": rule}
+    """A field of a dataclass of options. Passing None for it means the default.
+
+    Beside the ``choices``, it may ``also`` be an object of some class.
+    """
+    facts = {"description": description, "choices": tuple(choices), "also": also, "rule": rule}
     return dataclasses.field(default=default, metadata=facts)
 
 
 def check_option(field: dataclasses.Field[Any], value: Any) -> None:
     """Refuse a value that is not among the option's choices, or that breaks its rule."""
     choices, rule = field.metadata["choices"], field.metadata["rule"]
-    if choices and value is not None and value not in choices:
+    also = field.metadata["also"]
+    if choices and value is not None and value not in choices and not isinstance(value, also):
+        if also and not isinstance(value, str):
+            methods = ", ".join(name for name in vars(also) if not name.startswith("_"))
+            raise InputError(f"a {field.name} of your own needs the methods {methods}.")
         raise unknown_name(field.name, value, choices)
     if rule is not None and value is not None and (fault := rule(value)):
         raise InputError(f"{field.name} {fault}.")

@@ -151,6 +151,13 @@ def wrap(comm: Comm, array: Floats) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array.reshape(-1), (array.size, None), comm=comm)
 
 
+def add_blocks(matrix: PETSc.Mat, numbers: Ints, blocks: Floats) -> None:
+    """Add square blocks, each at its row of ``numbers``. Negative ones are left out."""
+    if len(numbers):
+        numbers = np.ascontiguousarray(numbers, PETSc.IntType)
+        matrix.setValuesRCV(numbers, numbers, blocks.reshape(len(numbers), -1), addv=True)
+
+
 class Pattern:
     """Makes sparse matrices from entries at fixed global places. Repeated places add up."""
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.base.parallel import Comm, one_thread
 from qpat_fem.commands.check import described, draw_study
+from qpat_fem.files.case.frames import frame_numbers
 from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.study import Study, load_study
@@ -16,7 +17,7 @@ from qpat_fem.files.reading import PathLike
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.simulation import Simulation
 from qpat_fem.geometry.image import Image
-from qpat_fem.inverse.driver import reconstruct
+from qpat_fem.inverse.reconstruct import reconstruct
 from qpat_fem.inverse.result import Reconstruction
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.tissue import sample
@@ -62,6 +63,12 @@ class Case:
             raise InputError(
                 f"{self._read[0]}: a reconstruction needs unknowns under [reconstruct], and data "
                 "or signals for each source."
+            )
+        if len(frames := frame_numbers(self._read[1])) > 1:
+            warn_user(
+                f"{self._read[0]}: of its {len(frames)} frames, only frame {frames[0]} is "
+                "reconstructed. For all of them, use the command qpat reconstruct.",
+                UserWarning,
             )
         return reconstruct(self.experiment, self.data, self.medium, **self.options | keywords)
 

@@ -16,18 +16,18 @@ from qpat_fem.files.case.keys import CaseFile
 from qpat_fem.files.case.light_keys import LightTable
 from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import looks_like_a_scan
-from qpat_fem.files.case.study import Study, load_study, on_pixels
+from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.contents import unit_of
 from qpat_fem.forward.discretisation import Discretisation, LightLink
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image
 from qpat_fem.inverse import identifiability
-from qpat_fem.inverse.bases.basis import Basis
-from qpat_fem.inverse.bases.choice import choose_basis
 from qpat_fem.inverse.duration import duration, in_words
 from qpat_fem.inverse.initial_pressure import back_projection
+from qpat_fem.inverse.methods.choice import METHODS
 from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.problem import Problem, posed
 from qpat_fem.model.fields import cell_values
 from qpat_fem.transport.resolution import decay_rates
 
@@ -70,16 +70,22 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
     """A case in words, and its Study with images in place of any signals."""
     detectors = list(_detectors(study))
     with about(path):
+        problem = None
+        if study.options and study.data:
+            options = Options(**study.options)
+            problem = posed(study.experiment, study.data, study.medium, options, determined=True)
+            if options.method in METHODS:  # This refuses bounds and regions as a run would.
+                METHODS[options.method](problem.basis, problem.tissue, problem.factors, options)
         if study.heard is not None:  # From here on, its back-projections stand for the data.
             unit, comm = case.length_unit, study.experiment.domain.world
             images = [[back_projection(row[0], study.heard, unit, comm)] for row in study.data]
             study = replace(study, data=images)
         # This refuses sources that light nothing.
-        basis = _basis(study)
-        if basis is None:
+        if problem is None:
             transport: LightLink = study.experiment.discretise(study.medium)[0]
         else:
-            transport = Discretisation(study.experiment, study.medium, basis.thickness).at(None)[0]
+            thickness = problem.basis.thickness
+            transport = Discretisation(study.experiment, study.medium, thickness).at(None)[0]
         if unknowns := study.options.get("unknowns"):
             identifiability.check_spectra(study.tissue, unknowns)
             identifiability.check_data(study.experiment, study.tissue, unknowns)
@@ -88,7 +94,7 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
         "Medium": _medium(study),
         "Sources": _sources(case, study, transport),
         **({"Detectors": iter(detectors)} if detectors else {}),
-        "Job": _job(case, study, transport, basis),
+        "Job": _job(case, study, transport, problem),
     }
     lines = []
     for title, rows in sections.items():
@@ -100,17 +106,6 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
             "factor of 2 or more."
         )
     return "\n".join(lines), study
-
-
-def _basis(study: Study) -> Basis | None:
-    """That of a case's unknowns, if it has any."""
-    data, options = [item for row in study.data for item in row], study.options
-    if not (options and data):
-        return None
-    data = data if study.heard is None else [study.heard]
-    return choose_basis(
-        study.experiment.domain, data, on_pixels(options), options.get("pixel_size")
-    )
 
 
 def draw_study(study: Study, path: Path, target: Path) -> bool:
@@ -261,7 +256,7 @@ def _instrument(domain: Domain, image: Image) -> Iterator[str]:
 
 
 def _job(
-    case: CaseFile, study: Study, transport: LightLink, basis: Basis | None
+    case: CaseFile, study: Study, transport: LightLink, problem: Problem | None
 ) -> Iterator[tuple[str, str]]:
     domain = study.experiment.domain
     yield (
@@ -277,13 +272,17 @@ def _job(
         )
     yield "ranks", f"{domain.world.size} in {domain.across.size} group(s)"
     if study.options:
-        method, noise = study.options.get("method", "nonlinear"), study.options.get("noise", 0)
-        how = f"{method}, on {study.options.get('basis', 'cells')}, noise {noise:.1%}"
+        options = Options(**study.options)
+        how = f"{options.method}, on {options.basis}"
+        if options.noise is not None:
+            how += f", noise {options.noise:.1%}"
+        elif problem is not None and not problem.measurement.signed:
+            how += f", noise {problem.measurement.noise:.1%} as estimated"
         yield "unknowns", f"{', '.join(study.options['unknowns'])} ({how})"
     yield "estimated memory", "{} of the {} available".format(*map(gigabytes, study.memory))
-    if basis is not None and study.options.get("method") != "explicit":
+    if problem is not None and problem.options.method in METHODS:
         heard = 0 if study.heard is None else study.heard.values.size
         pairs = heard * float(np.mean([len(x) for x in study.detectors] or [0]))
-        seconds = duration(transport, basis, study.tissue, Options(**study.options), pairs)
+        seconds = duration(transport, problem, pairs)
         frames = " for the first frame" * (case.frames is not None)
         yield "estimated time", f"about {in_words(seconds)}{frames}, within a factor of 3"

@@ -20,6 +20,8 @@ _PAUSE = 2.0
 _QUICK = 5.0
 #: The regions whose means are printed. All are in the result folder.
 _REGIONS = 8
+#: An input is named if knowing it would leave less than this share of the intervals.
+_WORTH_KNOWING = 0.9
 
 
 def describe_losses(energy: Sequence[Mapping[str, float]]) -> str:
@@ -118,7 +120,7 @@ def describe_error(result: Simulation | Reconstruction) -> str:
 
 
 def describe_intervals(result: Reconstruction) -> Iterator[str]:
-    """A line for each uncertain input's factor, and for the first regions' means."""
+    """Lines on the uncertain inputs, the first regions' means, and what to measure."""
 
     def text(x: Mapping[str, float]) -> str:
         return f"{x['mean']:.4g}" + (f" ({x['low']:.4g} to {x['high']:.4g})" if "low" in x else "")
@@ -128,3 +130,6 @@ def describe_intervals(result: Reconstruction) -> Iterator[str]:
             yield f"Fitted for {name}: {text(factor)}"
     for region, fields in list(result.regions.items())[:_REGIONS]:
         yield f"Region {region}: " + ", ".join(f"{name} {text(x)}" for name, x in fields.items())
+    for name, share in list(result.narrowing.items())[:1]:
+        if share < _WORTH_KNOWING:
+            yield (f"Knowing the {name} would narrow the intervals most, to {share:.0%}.")

@@ -5,7 +5,7 @@ import json
 import signal
 import threading
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_fem.base.errors import ConvergenceError, InputError, about
+from qpat_fem.base.parallel import collectively
 from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
@@ -24,9 +25,11 @@ from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.record import SUMMARY
 from qpat_fem.files.output.writing import write_claimed
-from qpat_fem.inverse import driver
-from qpat_fem.inverse.checkpoint import FREE_OPTIONS, Checkpoints
+from qpat_fem.files.reading import read_text, reading
+from qpat_fem.inverse import reconstruct as driver
+from qpat_fem.inverse.options import FREE_OPTIONS
 from qpat_fem.inverse.result import Iterate, Reconstruction
+from qpat_fem.inverse.solve.checkpoint import Checkpoints
 
 # A checkpoint's problem ends in this if thin parts are averaged over the cells of its mesh.
 _AVERAGED = ", averaged"
@@ -59,14 +62,29 @@ def reconstruct(
         raise InputError(f"{path}: a simulation has no frames. Leave out frames, or --data.")
     for frame in frames:
         folder = output / f"frame_{frame:04d}"
-        if resume and console.comm.bcast(
-            (folder / SUMMARY).exists() and not (folder / CHECKPOINT).exists()
-        ):
-            continue
-        console.say(f"Frame {frame}")
         with about(path):
             one = at_frame(case, frame)
+        if resume and _is_finished(console, one, folder):
+            continue
+        console.say(f"Frame {frame}")
         earlier = _into_folder(console, path, one, folder, None, groups, earlier, **flags)
+
+
+def _is_finished(console: Console, case: CaseFile, folder: Path) -> bool:
+    """Whether a folder holds a frame's result. One of another case is refused."""
+    if not console.comm.bcast((folder / SUMMARY).exists() and not (folder / CHECKPOINT).exists()):
+        return False
+    with collectively(console.comm):
+        with reading(folder / SUMMARY, "a result's summary"):
+            stored = json.loads(read_text(folder / SUMMARY)).get("case", {})
+        # A summary has null for an infinite bound.
+        own = _problem_keys(case.model_dump(exclude_unset=True)).replace("Infinity", "null")
+        if _problem_keys(stored) != own:
+            raise InputError(
+                f"{folder}: the case has changed since this frame was reconstructed. Undo the "
+                "change, or start again with --overwrite in place of --resume."
+            )
+    return True
 
 
 def _into_folder(
@@ -202,18 +220,23 @@ def solve(
 
 
 def _fingerprint(case: CaseFile, inputs: Iterable[Path]) -> str:
-    """Tells apart the problems that cases pose. When to stop and what to write do not count.
-
-    Nor does ``follow_thin_parts``, since a checkpoint compares the mesh itself.
-    """
-    free = {"output": True, "frames": True, "reconstruct": FREE_OPTIONS}
-    free["mesh"] = {"follow_thin_parts"}
-    keys = case.model_dump(exclude=free, exclude_unset=True)  # type: ignore[arg-type]
-    digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
+    """Tells apart the problems that cases and their files pose."""
+    digest = hashlib.sha256(_problem_keys(case.model_dump(exclude_unset=True)).encode())
     for path in dict.fromkeys(inputs):
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
+
+
+def _problem_keys(keys: Mapping[str, Any]) -> str:
+    """A case's keys as text. When to stop and what to write do not count.
+
+    Nor does ``follow_thin_parts``, since a checkpoint compares the mesh itself.
+    """
+    kept = {name: x for name, x in keys.items() if name not in ("output", "frames")}
+    for table, free in [("reconstruct", FREE_OPTIONS), ("mesh", {"follow_thin_parts"})]:
+        kept[table] = {name: x for name, x in keys.get(table, {}).items() if name not in free}
+    return json.dumps(kept, sort_keys=True)
 
 
 def _is_averaged(checkpoint: Path) -> bool:

@@ -27,6 +27,8 @@ _LENGTHS = ("positions", "thickness", "element_width")
 _RESPONSES = {"impulse_response", "zero"}, {"centre_frequency", "bandwidth"}
 _AXES = ("source", "frame", "wavelength", "detector", "sample")
 _NAMES = ("signals", "series")
+# The entry that has each source's own positions, where the array turns with the light.
+_BY_SOURCE = "positions_by_source"
 
 
 def read_signals(
@@ -84,6 +86,9 @@ def write_arrays(path: Path, signals: Sequence[Sequence[Signals]], length_unit: 
     stated = {key: x for key in DETECTOR_KEYS if (x := getattr(first.detectors, key)) is not None}
     if first.wavelength is not None:
         stated["wavelengths"] = [x.wavelength for x in signals[0]]
+    positions = np.array([row[0].detectors.positions for row in signals])
+    if (positions != positions[0]).any():
+        stated[_BY_SOURCE] = positions
     values = np.array([[x.values for x in row] for row in signals])
     np.savez(path, signals=values, length_unit=length_unit, **stated)
 
@@ -194,9 +199,11 @@ def read_detector_keys(path: Path) -> RawSeries:
 def _plain(
     path: Path, key: str | None, axes: Sequence[str] | None, index: Mapping[str, int]
 ) -> RawSeries:
-    if key is None and suffix(path) in containers.SUFFIXES:
+    positions = None
+    if suffix(path) in containers.SUFFIXES:
         with containers.open_arrays(path) as contents:
-            key = next((name for name in _NAMES if name in contents), None)
+            key = key or next((name for name in _NAMES if name in contents), None)
+            positions = containers.pick(contents, _BY_SOURCE) if _BY_SOURCE in contents else None
     values = read_array(path, key, "")
     usual = ["source", "wavelength", "detector", "sample"][-values.ndim :]
     names = usual if axes is None else [choose("axis", name, _AXES) for name in axes]
@@ -211,4 +218,6 @@ def _plain(
     source = within(index["source"], len(values), "source") if len(values) > 1 else 0
     values = values[source, chosen_frame(values.shape[1], index.get("frame"))]
     baseline = 0 if values.dtype.kind == "u" else None
-    return replace(read_detector_keys(path), values=values, baseline=baseline)
+    raw = read_detector_keys(path)
+    own = {} if positions is None else {"positions": positions[source]}
+    return replace(raw, values=values, baseline=baseline, detectors=raw.detectors | own)

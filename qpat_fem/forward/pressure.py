@@ -12,7 +12,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.linear_maps import LinearMap
 from qpat_fem.base.spaces import Link, Space, Tangent, Vector
 from qpat_fem.forward.factors import Factors
-from qpat_fem.model.tissue import Optics, Tissue
+from qpat_fem.model.tissue import Tissue
 
 
 class Coefficients(Link):
@@ -46,7 +46,7 @@ class Coefficients(Link):
             return np.add(tissue.combine(averaged(change))[:2], by_factors[:2])
 
         def transpose(load: Floats) -> tuple[Floats, Floats]:
-            on_optics = Optics(load[0], load[1], np.zeros_like(load[0]))
+            on_optics = {"absorption": load[0], "scattering": load[1]}
             on_sites = self._averaging.transpose(tissue.split(on_optics, names))
             on_factors = factors.summed(factors.load(tissue, f, on_optics))
             return np.ascontiguousarray(on_sites.T), on_factors
@@ -95,7 +95,7 @@ class Pressure(Link):
             local = tissue.coefficient("gruneisen", moved) * absorption
             local = local + tissue.coefficient("absorption", moved) * gruneisen
             result = self._sampled(gains * of_fluence.reshape(*gains.shape[:2], -1))
-            if df.any():
+            if df[~factors.with_fields].any():
                 by_factors = factors.change(tissue, f, df)
                 local = (
                     local + by_factors.gruneisen * absorption + by_factors.absorption * gruneisen
@@ -111,7 +111,7 @@ class Pressure(Link):
             on_light = self._sampling.transpose(weighted.reshape(*load.shape[:2], -1))
             del weighted
             local = np.einsum("swcn,swcn->wc", load, light)
-            on_optics = Optics(gruneisen * local, np.zeros(local.shape), absorption * local)
+            on_optics = {"absorption": gruneisen * local, "gruneisen": absorption * local}
             on_factors = factors.load(tissue, f, on_optics)
             on_factors += np.tensordot(on_gains, factors.on_images)
             return (
@@ -137,6 +137,12 @@ class Pressure(Link):
                 whole = np.maximum(tissue.coefficient(term.coefficient), 1e-300)
                 shares[:, :, k] = np.outer(term.spectrum, term.values) / whole
         return shares
+
+    def on_sites(self, fluence: Vector) -> Floats:
+        """The mean fluence of each site: shape (sources, wavelengths, sites)."""
+        return self._sampled(
+            self.inputs[2].values(fluence).reshape(*self.output.shape[:2], -1)
+        ).mean(axis=3)
 
     def _by_name(self, values: Floats) -> dict[str, Floats]:
         return dict(zip(self._names, values.T, strict=True))

@@ -256,6 +256,10 @@ class Fluence:
                 loads[:, at] += light.transpose(batch, tolerance, warm=warm)
         return (link.inputs[0].vector(total(link.domain.across, loads)),)
 
+    def rough(self, *, scattering: bool) -> "Fluence":
+        """Unlike a slab's light, it has no cheaper derivative. A `Transport.low_order` has."""
+        return self
+
     def _assemble(self, field_of: Callable[[Light, int], Floats]) -> Vector:
         link = self._link
         fields = np.zeros(link.output.shape)

@@ -28,4 +28,7 @@ class Instrument(Link, ABC):
 
     @abstractmethod
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
-        """The squared ratio of signal to noise that each site has in data of these weights."""
+        """The squared ratio of signal to noise that each site has in data of these weights.
+
+        It has the shape (sources, wavelengths, sites).
+        """

@@ -72,7 +72,7 @@ class Scanner(Instrument):
                     self.sensors[image] = known[key].with_signals(item)
                 else:
                     check_positions(item.detectors, like, covered, length_unit)
-                    slab = as_slab(like, item.detectors)
+                    slab = as_slab(like, item.detectors, length_unit)
                     known[key] = SoundSensor(comm, item, slab, self._heard, length_unit)
                     self.sensors[image] = known[key]
         # Shorter data are padded with entries that are not measured.
@@ -106,7 +106,7 @@ class Scanner(Instrument):
             return data + np.tensordot(moved, slopes(), 1) if moved.any() else data
 
         def transpose(load: Floats) -> tuple[Floats, Floats]:
-            on_factors = np.zeros(len(self._factors.names))
+            on_factors = np.zeros(len(self._factors))
             for k, place in enumerate(self._places):
                 if place is not None:
                     on_factors[place] = np.vdot(slopes()[k], load)
@@ -119,7 +119,7 @@ class Scanner(Instrument):
         return np.sqrt(self._sensitivities * (sums[0] / sums[1].clip(min=1))[:, :, None])
 
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
-        return ((self.approximation_weights(weights) * pressure.mean(axis=3)) ** 2).sum(axis=(0, 1))
+        return (self.approximation_weights(weights) * pressure.mean(axis=3)) ** 2
 
     def padded(self, own: Mapping[tuple[int, ...], Floats]) -> Floats:
         """The sensors' data as the values of a vector."""

@@ -9,16 +9,16 @@ The logarithms of the factors enter the Coefficients, the Pressure and the instr
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qpat_fem.base.spaces import Vector
+from qpat_fem.base.spaces import Tangent, Vector
 from qpat_fem.forward.discretisation import LightLink
 from qpat_fem.forward.pressure import Coefficients, Pressure
-from qpat_fem.forward.slab_transport import SlabFluence
 from qpat_fem.instruments.instrument import Instrument
-from qpat_fem.inverse.unknowns import Point, Unknowns
+from qpat_fem.inverse.bases.unknowns import Point, Unknowns
 from qpat_fem.model.tissue import Tissue
 
 
@@ -37,11 +37,22 @@ class Chain:
         cls, unknowns: Unknowns, transport: LightLink, tissue: Tissue, instrument: Instrument
     ) -> "Chain":
         """The chain through a transport equation, for the ``tissue`` on its cells."""
-        basis, given, names = unknowns.basis, (unknowns.output, unknowns.factors), unknowns.names
-        averaging, sampling = basis.averaging(transport.mesh), basis.sampling(transport.mesh)
-        coefficients = Coefficients(*given, transport.inputs[0], names, tissue, averaging)
+        coefficients = Coefficients(
+            unknowns.output,
+            unknowns.factors.at(transport.domain.cells.centres),
+            transport.inputs[0],
+            unknowns.names,
+            tissue,
+            unknowns.basis.averaging(transport.mesh),
+        )
         pressure = Pressure(
-            *given, transport.output, instrument.inputs[0], names, unknowns.tissue, sampling
+            unknowns.output,
+            unknowns.factors,
+            transport.output,
+            instrument.inputs[0],
+            unknowns.names,
+            unknowns.tissue,
+            unknowns.basis.sampling(transport.mesh),
         )
         return cls(unknowns, coefficients, transport, pressure, instrument)
 
@@ -74,19 +85,25 @@ class Jacobian:
         self.coefficients = chain.coefficients.at(self.fields.value, point.factors)
         self.fluence = light(self.coefficients.value)
         self.pressure = chain.pressure.at(self.fields.value, point.factors, self.fluence.value)
-        self.data = chain.instrument.at(self.pressure.value, point.factors)
-        self.value = self.data.value
 
-    def rough(self) -> "Jacobian":
-        """The same with the derivative of diffusion, if the light is a slab's."""
-        rough = copy(self)
-        if isinstance(self.fluence, SlabFluence):
-            rough.fluence = self.fluence.rough(scattering=self.chain.unknowns.change_scattering)
-        return rough
+    @cached_property
+    def data(self) -> Tangent:
+        """A Jacobian that only steers is never asked for this, which is costly for sound."""
+        return self.chain.instrument.at(self.pressure.value, self.point.factors)
+
+    @property
+    def value(self) -> Vector:
+        return self.data.value
+
+    def with_light(self, fluence: Any) -> "Jacobian":
+        """The same, but for the derivative of the light."""
+        other = copy(self)
+        other.fluence = fluence
+        return other
 
     def extrapolated(self, point: Point) -> "Jacobian":
-        """At another point, with the light that the `rough` derivative leads there from here."""
-        rough, here = self.rough().fluence, self.coefficients.value
+        """At another point, with the light that a slab's rough derivative leads there from here."""
+        rough, here = self.fluence.rough(scattering=False), self.coefficients.value
         return Jacobian(self.chain, point, lambda coefficients: rough.moved(coefficients - here))
 
     def derivative(self, dx: Vector, df: Vector, tolerance: float = 1e-12) -> Vector:
@@ -104,8 +121,13 @@ class Jacobian:
     def transpose(self, load: Vector, tolerance: float = 1e-12, *, warm: bool = False) -> Point:
         """Jᵀ load. ``warm`` is as for the Fluence."""
         on_pressure, of_instrument = self.data.transpose(load)
+        on_x, on_factors = self.pressure_transpose(on_pressure, tolerance, warm=warm)
+        return Point(on_x, on_factors + of_instrument)
+
+    def pressure_transpose(self, on_pressure: Vector, tolerance: float, *, warm: bool) -> Point:
+        """The transpose of `pressure_derivative`."""
         directly, on_factors, on_fluence = self.pressure.transpose(on_pressure)
         on_coefficients = self.fluence.transpose(on_fluence, tolerance, warm=warm)
         through_light, of_light = self.coefficients.transpose(*on_coefficients)
         [on_x] = self.fields.transpose(directly + through_light)
-        return Point(on_x, of_instrument + on_factors + of_light)
+        return Point(on_x, on_factors + of_light)

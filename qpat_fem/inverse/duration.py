@@ -10,14 +10,14 @@ import numpy as np
 
 from qpat_fem.base.parallel import largest
 from qpat_fem.forward.discretisation import LightLink
-from qpat_fem.forward.factors import EXPONENT
-from qpat_fem.inverse.bases.basis import Basis
-from qpat_fem.inverse.options import Options
-from qpat_fem.model.tissue import Tissue
+from qpat_fem.geometry.modes import COUNT
+from qpat_fem.inverse.problem import Problem
 
 # Newton steps, and Hessian products in each: where the data fix every unknown by itself, and where
-# fields or factors can imitate each other. Intervals take further products.
-_EASY, _HARD, _FOR_INTERVALS = (9, 3), (16, 10), 200
+# fields can imitate each other. Intervals take further products.
+_EASY, _HARD, _FOR_INTERVALS = (9, 4), (16, 10), 120
+# Uncertain inputs take this many times the steps.
+_ROUNDS = 2
 # The steps of Born's and Rytov's methods.
 _LINEAR = 5
 # With pixels as unknowns, the light's mesh usually grows by this factor.
@@ -39,21 +39,23 @@ _SOUND = 8e-9
 _START, _TRIAL = 2.0, 0.023
 
 
-def duration(
-    link: LightLink, basis: Basis, tissue: Tissue, options: Options, pairs: float
-) -> float:
+def duration(link: LightLink, problem: Problem, pairs: float) -> float:
     """In seconds, once the kernels are compiled.
 
     ``link`` is the light on the user's mesh. ``pairs`` counts the detectors times the pixels that
     they hear, and is 0 for images.
     """
+    _, _, _, options, basis, tissue, factors, _ = problem
     settings, flat, world = link.settings, link.mesh.flat, link.domain.world
     images, fields, sites = int(np.prod(link.shape)), len(options.unknowns), basis.rows.count()
     kinds = {tissue.terms[name].coefficient for name in options.unknowns}
-    factors = {name for name, deviation in (options.uncertain or {}).items() if deviation}
-    steps, each = _HARD if len(kinds) > 1 or factors or options.fit_scale or pairs else _EASY
+    steps, each = _HARD if len(kinds) > 1 or pairs else _EASY
     steps = steps if options.method == "nonlinear" else _LINEAR
+    rounds = _ROUNDS if factors.inputs else 1
+    steps *= rounds
     products = steps * each + _FOR_INTERVALS * options.uncertainty
+    if factors.inputs or options.uncertainty:  # The large scales take half a product for each mode.
+        products += (fields * COUNT + sum(map(len, factors.inputs.values()))) // 2
 
     nodes = link.domain.cell_count * link.domain.cells.nodes * _REFINED**options.on_pixels
     solve = nodes * float(str(settings["ordinates"]))
@@ -62,8 +64,8 @@ def duration(
         solve *= _ANISOTROPIC ** bool(settings["scattering_degree"])
         solve *= _SUPG ** (settings["scheme"] == "supg")
     solves = 2 * steps
-    if flat and options.method == "nonlinear" and not (kinds | factors) & {"scattering", EXPONENT}:
-        solves = _EXTRAPOLATED
+    if flat and options.method == "nonlinear" and "scattering" not in kinds:
+        solves = _EXTRAPOLATED * rounds
     light = (solves + products * (_DIFFUSED if flat else _LOW_ORDER)) * solve
     light += (solves + products) * _OF_AN_IMAGE
     # A slab's images are shared among the ranks. Other light divides its mesh as well.

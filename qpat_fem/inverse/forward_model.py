@@ -19,10 +19,11 @@ from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.bases.pixels import PixelBasis
+from qpat_fem.inverse.bases.unknowns import Unknowns
 from qpat_fem.inverse.chain import Chain, Jacobian
+from qpat_fem.inverse.data.measurement import Datum
 from qpat_fem.inverse.options import Options
-from qpat_fem.inverse.problem import Datum, posed
-from qpat_fem.inverse.unknowns import Unknowns
+from qpat_fem.inverse.problem import posed
 from qpat_fem.model.fields import Function
 from qpat_fem.model.medium import Medium, with_fields
 
@@ -75,7 +76,8 @@ class ForwardModel:
         mask: Any = None,
     ) -> None:
         sites: dict[str, Any] = {"per_region": per_region, "known_regions": known_regions}
-        options = Options(unknowns=unknowns, basis=basis, pixel_size=pixel_size, mask=mask, **sites)
+        given = {"unknowns": unknowns, "basis": basis, "pixel_size": pixel_size, "mask": mask}
+        options = Options(**given, **sites, noise=0.0, texture=0)
         everywhere = [[1.0] * experiment.shape[1]] * experiment.shape[0]
         problem = posed(experiment, everywhere if data is None else data, start, options)
         self._basis = own = problem.basis

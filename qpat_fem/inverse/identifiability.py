@@ -62,7 +62,9 @@ def check_data(
                 "All three need two or more wavelengths, at which absorption and scattering "
                 "follow different known spectra. Add those, or take one coefficient as known."
             )
-    media = np.hstack([optics.absorption, optics.scattering])
+    # Two wavelengths differ if the start does, or if the unknowns count differently at them.
+    spectra = np.column_stack([tissue.terms[name].spectrum for name in names])
+    media = np.hstack([optics.absorption, optics.scattering, spectra])
     distinct = sum(
         all(anywhere(comm, media[at] != other) for other in media[:at]) for at in range(len(media))
     )

@@ -50,7 +50,7 @@ def initial_pressure(
     """
     if not (smoothing >= 0 and iterations >= 1):
         raise InputError("smoothing must not be negative, and iterations must be at least 1.")
-    like = as_slab(like, signals.detectors)
+    like = as_slab(like, signals.detectors, length_unit)
     shape, everything = like.values.shape, np.arange(like.values.size)
     with one_thread():
         sensor = SoundSensor(comm, signals, like, everything, length_unit)
@@ -94,7 +94,7 @@ def initial_pressure(
 
 def back_projection(signals: Signals, like: Image, length_unit: str, comm: Comm) -> Image:
     """The transpose of the model applied to the series, scaled to fit them best."""
-    like = as_slab(like, signals.detectors)
+    like = as_slab(like, signals.detectors, length_unit)
     sensor = SoundSensor(comm, signals, like, np.arange(like.values.size), length_unit)
     image = sensor.transpose(sensor.values, _STILL)
     echo = sensor.apply(image, _STILL)

@@ -1,7 +1,10 @@
 """A user's data and starting medium, checked and put on the sites of a basis."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpat_fem.base.errors import InputError, warn_user
 from qpat_fem.forward.experiment import Experiment
@@ -11,20 +14,33 @@ from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
-from qpat_fem.inverse.measurement import Measurement, arranged
+from qpat_fem.inverse.data.images import Images
+from qpat_fem.inverse.data.measurement import Datum, Measurement, arranged
+from qpat_fem.inverse.data.series import Series, series_pixels
+from qpat_fem.inverse.methods.choice import METHODS
 from qpat_fem.inverse.options import Options
-from qpat_fem.inverse.series import Series, series_pixels
-from qpat_fem.model.detectors import OperatorData, Signals
-from qpat_fem.model.fields import Coefficient
+from qpat_fem.model.detectors import Signals
 from qpat_fem.model.medium import Medium
+from qpat_fem.model.region_means import RegionMeans
 from qpat_fem.model.tissue import Tissue, sample
 
-type Datum = Coefficient | Signals | OperatorData
+# In nm: by how much the wavelength that signals state may differ from the experiment's.
+_SAME_WAVELENGTH = 0.5
 
 
 class Problem(NamedTuple):
-    """The basis, the starting medium on its sites, the uncertain factors and the data."""
+    """What a reconstruction starts from.
 
+    Attributes:
+        table: the data as the user gave them, [source][wavelength].
+        options: with the misfit settled.
+        tissue: the ``start`` on the sites of the ``basis``.
+    """
+
+    experiment: Experiment
+    start: Medium
+    table: list[list[Any]]
+    options: Options
     basis: Basis
     tissue: Tissue
     factors: Factors
@@ -43,12 +59,17 @@ def posed(
 
     With ``determined``, also refuse unknowns that the wavelengths cannot separate.
     """
-    domain, table = experiment.domain, arranged(data, experiment.shape)
+    domain = experiment.domain
+    table = [_by_wavelength(row, experiment) for row in arranged(data, experiment.shape)]
     items = [item for row in table for item in row]
     heard = series_pixels(domain, items, options.pixel_size)
-    _check_kind(options, series=heard is not None)
-    on_pixels = heard is not None or any(isinstance(item, Image) for item in items)
-    if options.per_region and domain.mixture is not None and on_pixels:
+    _check_kind(options, items, series=heard is not None)
+    images = [item for item in items if isinstance(item, Image)]
+    if options.misfit is None:
+        # A real slice's beams and outline are only roughly known, and the rim shows it.
+        robust = options.method == "nonlinear" and any(x.values.ndim < domain.dim for x in images)
+        options = replace(options, misfit="robust" if robust else "relative")
+    if options.per_region and domain.mixture is not None and (images or heard is not None):
         warn_user(
             "per_region spreads a thin part's pressure over the cells that it is averaged over, "
             "but measured data show it where it is. Its value may then be far off, beyond its "
@@ -64,30 +85,55 @@ def posed(
     if basis.dim < domain.dim:
         on_cells = sample(start, domain, experiment.wavelengths)
         identifiability.warn_if_flattened(domain, on_cells, options.unknowns)
-    for name in (x + end for x in options.unknowns for end in ("_low", "_high")):
-        if options.uncertainty and name in options.unknowns:
-            raise InputError(f"{name!r} would also name the end of an interval. Rename it.")
+    textured = options.texture_in(domain.length_unit) is not None
     factors = Factors(
         domain.comm,
         start,
         tissue,
+        basis.modes,
         options.unknowns,
         experiment.shape,
-        options.uncertain or {},
+        options.uncertain_in(domain.length_unit),
         fit_scale=options.fit_scale,
         of_instrument=PARAMETERS if any(isinstance(x, Signals) for x in items) else (),
+        textured=len(METHODS[options.method].fitted_names(tissue, options)) if textured else 0,
     )
+    noise = options.noise, options.noise_floor
+    measurement: Measurement
     if heard is None:
-        measurement = Measurement(basis, factors.space, table, options.mask)
+        measurement = Images(basis, factors.space, table, options.mask, *noise)
     else:
-        measurement = Series(basis, factors, heard, table, options.noise, options.noise_floor)
-    return Problem(basis, tissue, factors, measurement)
+        measurement = Series(basis, factors, heard, table, *noise)
+    return Problem(experiment, start, table, options, basis, tissue, factors, measurement)
 
 
-def _check_kind(options: Options, *, series: bool) -> None:
+def _check_kind(options: Options, items: Sequence[Any], *, series: bool) -> None:
+    """Refuse options that do not go with these data."""
     if not series and options.pixel_size is not None and options.basis != "pixels":
         raise InputError('pixel_size is for basis = "pixels". Set that, or leave it out.')
     if series and options.mask is not None:
         raise InputError("mask is for images. Mark the samples that do not count with NaN.")
-    if series and options.method == "explicit":
+    means = any(isinstance(x, RegionMeans) for x in items)
+    if (series or means) and options.method == "explicit":
         raise InputError("the explicit method needs images. Use method = 'nonlinear'.")
+    if means and not options.per_region:
+        raise InputError("regions' means tell nothing of single cells or pixels. Set per_region.")
+    if means and options.noise is None and options.noise_floor is None:
+        raise InputError("regions' means do not show their own noise. State it with noise.")
+
+
+def _by_wavelength(row: list[Any], experiment: Experiment) -> list[Any]:
+    """One source's data. Signals that state their wavelengths are sorted to match."""
+    stated: list[Any] = [getattr(x, "wavelength", None) for x in row]
+    if experiment.wavelengths is None or None in stated:
+        return row
+    found, wanted = (
+        np.argsort(stated, kind="stable"),
+        np.argsort(experiment.wavelengths, kind="stable"),
+    )
+    if np.abs(np.array(stated)[found] - experiment.wavelengths[wanted]).max() > _SAME_WAVELENGTH:
+        raise InputError(
+            f"the signals state the wavelengths {stated} nm, but the experiment has "
+            f"{experiment.wavelengths.tolist()}. Make them agree."
+        )
+    return [row[k] for k in found[np.argsort(wanted)]]

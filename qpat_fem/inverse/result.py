@@ -40,6 +40,7 @@ class Iterate:
         threshold: of the robust misfit, once it is set.
         ordinates: their number, which an accuracy may have raised.
         factors: on the uncertain inputs, by name.
+        terms: the coefficients of the texture, and of each input that varies from place to place.
     """
 
     iteration: int
@@ -52,6 +53,7 @@ class Iterate:
     threshold: float | None = None
     ordinates: int | None = None
     factors: dict[str, float] = field(default_factory=dict)
+    terms: dict[str, list[float]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         misfit = f", misfit {self.misfit[-1]:.4g}" if self.misfit else ""
@@ -90,6 +92,8 @@ class Reconstruction:
             includes, and with ``uncertainty`` the 95% interval from "low" to "high".
         regions: with ``uncertainty``, the same for each region's mean of each field. The fields
             then include NAME_low and NAME_high.
+        narrowing: with ``uncertainty``, for each uncertain input the share of a typical interval's
+            width that would be left if it were known. The one that matters most comes first.
         signals: if the data are no images, what was "measured", less any baseline, and what was
             "fitted", [source][wavelength]; NaN where it did not count. ``data`` is then the
             pressure of the fit.
@@ -116,6 +120,7 @@ class Reconstruction:
     regions: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     signals: dict[str, list[list[Floats]]] = field(default_factory=dict)
     explained: float | None = None
+    narrowing: dict[str, float] = field(default_factory=dict)
     #: For the fit of a further frame to start from.
     last: Iterate | None = field(default=None, repr=False)
 

@@ -8,7 +8,7 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.spectra import absorption_spectrum
 
-SATURATION = "oxygen_saturation"
+TOTAL, SATURATION = "total_haemoglobin", "oxygen_saturation"
 
 
 def derived_fields(medium: Medium, concentrations: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -23,7 +23,7 @@ def derived_fields(medium: Medium, concentrations: Mapping[str, Floats]) -> dict
     oxygenated, reduced = (np.sum([concentrations[x] for x in names], axis=0) for names in groups)
     both = oxygenated + reduced
     saturation = np.divide(oxygenated, both, out=np.full(both.shape, np.nan), where=both > 0)
-    return {"total_haemoglobin": both, SATURATION: saturation}
+    return {TOTAL: both, SATURATION: saturation}
 
 
 def with_derived(

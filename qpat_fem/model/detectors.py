@@ -31,7 +31,7 @@ class Detectors:
         samples: how many to record. By default they go on until the sound has passed.
         waves: "spherical", or "cylindrical" for the 2D wave equation in the plane z = 0.
         thickness: of the slab around z = 0 that is heard. By default a 3D body is heard whole,
-            and a slice over one pixel.
+            and a slice over the way of sound in five samples, whatever the pixels.
         impulse_response: convolution weights at the sampling rate.
         zero: the entry of those that has no delay.
         centre_frequency, bandwidth: in their place, a Gaussian filter: its centre in MHz, and its

@@ -34,11 +34,27 @@ class Optics(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One field's share of a coefficient: spectrum (wavelengths,) times values (cells,)."""
+    """One field's share of a coefficient: spectrum (wavelengths,) times values (cells,).
+
+    An input that varies from place to place multiplies that by ``local``, which has the shape
+    (wavelengths or 1, cells).
+    """
 
     coefficient: str
     spectrum: Floats
     values: Floats
+    local: Floats | None = None
+
+    def amounts(self, values: Floats) -> Floats:
+        """What these values of the field add to the coefficient: shape (wavelengths, cells)."""
+        amounts = np.outer(self.spectrum, values)
+        return amounts if self.local is None else amounts * self.local
+
+    def times(self, factors: Floats) -> "Term":
+        """The term multiplied by factors of the shape (wavelengths or 1, cells or 1)."""
+        if factors.shape[1] == 1:
+            return replace(self, spectrum=self.spectrum * factors[:, 0])
+        return replace(self, local=factors if self.local is None else self.local * factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +84,7 @@ class Tissue:
         shape = len(self.terms["scattering"].spectrum), len(self.phase.anisotropy)
         sums = {name: np.zeros(shape) for name in COEFFICIENTS}
         for name, field in values.items():
-            sums[self.terms[name].coefficient] += np.outer(self.terms[name].spectrum, field)
+            sums[self.terms[name].coefficient] += self.terms[name].amounts(field)
         return Optics(**sums)
 
     def coefficient(self, name: str, values: Mapping[str, Floats] | None = None) -> Floats:
@@ -78,13 +94,17 @@ class Tissue:
         """
         values = {n: t.values for n, t in self.terms.items()} if values is None else values
         own = [(self.terms[n], x) for n, x in values.items() if self.terms[n].coefficient == name]
-        parts = (np.outer(term.spectrum, unbroadcast(field)) for term, field in own)
+        parts = (term.amounts(unbroadcast(field)) for term, field in own)
         return sum(parts, next(parts, np.zeros((1, 1))))
 
-    def split(self, load: Optics, names: Sequence[str]) -> Floats:
-        """The transpose of `combine`: the load on each named term, shape (names, cells)."""
-        terms = [self.terms[name] for name in names]
-        return np.array([term.spectrum @ getattr(load, term.coefficient) for term in terms])
+    def split(self, load: Mapping[str, Floats], names: Sequence[str]) -> Floats:
+        """The transpose of `combine`, for loads on some coefficients: shape (names, cells)."""
+        loads = np.zeros((len(names), len(self.phase.anisotropy)))
+        for row, name in zip(loads, names, strict=True):
+            term = self.terms[name]
+            if (own := load.get(term.coefficient)) is not None:
+                row[:] = term.spectrum @ (own if term.local is None else own * term.local)
+        return loads
 
 
 def sample(

@@ -172,6 +172,7 @@ def test_a_fit_is_refined_between_its_rounds(options):
                 start,
                 unknowns=["absorption"],
                 noise=0.01,
+                texture=0,
                 **options,
             )
         found = qp.to_image(coarse, result.fields["absorption"], [4, 4]).values

@@ -14,8 +14,10 @@ from scipy import integrate
 import qpat_fem as qp
 from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.gauge import weights
-from qpat_fem.inverse import fits, iterative
 from qpat_fem.inverse.bases.pixels import PixelBasis
+from qpat_fem.inverse.chain import Jacobian
+from qpat_fem.inverse.methods.defect_correction import NonlinearFit
+from qpat_fem.inverse.model import Model
 from qpat_fem.transport import fresnel
 from qpat_fem.transport.rays import aperture
 from qpat_fem.transport.slices import solver
@@ -200,7 +202,7 @@ def test_extrapolating_the_light_finds_the_same_minimum_with_fewer_solves(
         return result.fields["absorption"].values, len(solves)
 
     found, few = run()
-    monkeypatch.setattr(fits.NonlinearFit, "can_extrapolate", False)
+    monkeypatch.setattr(NonlinearFit, "can_extrapolate", False)
     expected, many = run()
     assert np.nanmax(np.abs(found / expected - 1)) < 0.01
     assert few < 0.7 * many
@@ -209,15 +211,15 @@ def test_extrapolating_the_light_finds_the_same_minimum_with_fewer_solves(
 def test_a_wrong_extrapolation_gives_way_to_the_true_light(image, monkeypatch):
     experiment = qp.Experiment(rod(), [[OBLIQUE, LEVEL]])
     expected = fit(experiment, image, tolerance=1e-6).fields["absorption"].values
-    extrapolated = fits.Jacobian.extrapolated
+    extrapolated = Jacobian.extrapolated
 
     def exaggerated(self, point):
         moved = extrapolated(self, point)
         change = moved.fluence.value - self.fluence.value
         light = replace(moved.fluence, value=moved.fluence.value - change - change - change)
-        return fits.Jacobian(self.chain, point, lambda _: light)
+        return Jacobian(self.chain, point, lambda _: light)
 
-    monkeypatch.setattr(fits.Jacobian, "extrapolated", exaggerated)
+    monkeypatch.setattr(Jacobian, "extrapolated", exaggerated)
     found = fit(experiment, image, tolerance=1e-6).fields["absorption"].values
     assert np.nanmedian(np.abs(found / expected - 1)) < 0.003
 
@@ -249,13 +251,11 @@ def test_a_frame_with_another_start_gets_its_own_light(image):
 
 
 def test_a_short_bodys_ends_follow_the_scattering_that_is_found(monkeypatch):
-    resolutions, move = [], iterative.Inversion._move_to
-    monkeypatch.setattr(
-        iterative.Inversion, "_move_to", lambda *x: resolutions.append(x[1]) or move(*x)
-    )
+    resolutions, move = [], Model.move_to
+    monkeypatch.setattr(Model, "move_to", lambda *x: resolutions.append(x[1]) or move(*x))
     image = image_of(0.03, length=9, scattering=7.0)
     experiment = qp.Experiment(rod(0.6, 9), [[OBLIQUE, LEVEL]])
-    result = fit(experiment, image, per_region=True, uncertain={"scattering": 1.0})
+    result = fit(experiment, image, per_region=True, uncertain={"scattering": 1.0}, texture=0)
     assert result.factors["scattering"]["mean"] == pytest.approx(7 / 4, rel=0.03)
     assert resolutions[-1].beyond == pytest.approx(0.71 / (0.03 + 7 * 0.3), rel=0.1)
 

@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from scipy.sparse.linalg import LinearOperator
 
 import qpat_fem as qp
-from qpat_fem.forward.factors import Factors
+from qpat_fem.forward.factors import Factors, Spread
 from qpat_fem.instruments.acoustics.grid import heard_pixels
 from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.instruments.time_series import Scanner
@@ -132,10 +132,8 @@ def test_the_link(on_pixels, waves):
     values[2, 60:70] = np.nan
     like = heard_pixels(domain, array, 0.7)
     basis, medium = choose_basis(domain, [like], on_pixels, 0.7), uneven_medium()
-    given = domain.comm, medium, sample(medium, domain, None), ["absorption"], (1, 1)
-    factors = Factors(
-        *given, dict.fromkeys(PARAMETERS, 0.1), fit_scale=False, of_instrument=PARAMETERS
-    )
+    given = domain.comm, medium, sample(medium, domain, None), basis.modes, ["absorption"], (1, 1)
+    factors = Factors(*given, dict.fromkeys(PARAMETERS, Spread(0.1)), of_instrument=PARAMETERS)
     link = Scanner(basis, factors, like, [[qp.Signals(values, array, baseline=1)]], "mm")
     point = random_vector(link.inputs[0], 3), factors.vector(np.zeros(len(factors.names)))
     check_link(link, *point, where=(1, 0), linear=True)

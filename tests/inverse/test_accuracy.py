@@ -78,7 +78,7 @@ def test_the_prior_leaves_an_arterys_saturation_alone():
     fine = light(domain.refined()).simulate(truth)
     data = noisy([[qp.to_image(fine.domain, x, [12, 12]) for x in fine.pressure[0]]], NOISE)
     result = qp.reconstruct(
-        light(domain), data, blood(15, 15), unknowns=["HbO2", "Hb"], noise=NOISE
+        light(domain), data, blood(15, 15), unknowns=["HbO2", "Hb"], noise=NOISE, texture=0
     )
     saturation = qp.to_image(domain, result.fields["oxygen_saturation"], [6, 6]).values
     assert saturation[2, 2] == pytest.approx(0.97, abs=0.02)

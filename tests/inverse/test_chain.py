@@ -7,7 +7,7 @@ from cases import rough_domain
 from links import chain_of, check_link, random_vector, uneven_medium
 
 import qpat_fem as qp
-from qpat_fem.inverse.noise import Noise
+from qpat_fem.inverse.likelihoods.choice import choose_likelihood
 
 TURNED = [[0.8, -0.6], [0.6, 0.8]]
 KERNEL = [[0, 1, 0], [-1, 5, 3], [0, 2, 1]]
@@ -65,22 +65,26 @@ def check_chain(name):
     names, known = ["dye", "scattering", "gruneisen"], ["absorption", "energy"]
     if "pixels" in name:
         names, known = ["absorption"], ["dye", "scattering", "gruneisen", "wavelength_energy"]
-    uncertain = dict.fromkeys([*known, "scattering_exponent"], 0.1)
+    varying = {"deviation": 0.1, "length": 0.5}
+    uncertain = {x: 0.1 if "energy" in x else varying for x in [*known, "scattering_exponent"]}
     chain, point, measurement = chain_of(
-        experiment, medium, data, names, uncertain=uncertain, **options
+        experiment, medium, data, names, uncertain=uncertain, noise_floor=1e-3, texture=0, **options
     )
     assert chain.transport.mesh.folded == (make is rod)
-    x, f = (x.space.vector(0.3 * random_vector(x.space, 6).values) for x in point)
+    x, f = (
+        x.space.vector(s * random_vector(x.space, 6).values)
+        for x, s in zip(point, (0.3, 0.03), strict=True)
+    )
     at = chain.at(x, f)
     check_link(chain.unknowns, x)
     check_link(chain.coefficients, at.fields.value, f)
     check_link(chain.transport, at.coefficients.value)
     check_link(chain.pressure, at.fields.value, f, at.fluence.value)
     check_link(chain.instrument, at.pressure.value, f, linear=True)
-    noise = Noise(measurement, at.value, "robust", 0.05, 1e-3)
-    for noise.threshold in (np.inf, 0.0):
-        check_link(noise, at.value, where=0, step=1e-5)  # No datum crosses Huber's threshold.
-    check_link(Noise(measurement, at.value, "l2", 0.05, None), at.value, where=0, linear=True)
+    robust, plain = (choose_likelihood(measurement, at.value, x) for x in ("robust", "l2"))
+    for threshold in (np.inf, 0.0):  # With so small a step no datum crosses it.
+        check_link(robust.with_threshold(threshold), at.value, where=0, step=1e-5)
+    check_link(plain, at.value, where=0, linear=True)
     check_link(chain, x, f)
     return at.value.dot(random_vector(at.value.space, 1))
 

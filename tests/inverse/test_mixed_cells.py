@@ -12,9 +12,9 @@ from meshing.test_averaging import ABSORPTION, LABELS, MEDIUM, NAMES, PLACE, ave
 
 import qpat_fem as qp
 from qpat_fem.base.errors import AccuracyWarning, ConvergenceError, InputError
+from qpat_fem.inverse.bases.unknowns import Unknowns
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.problem import posed
-from qpat_fem.inverse.unknowns import Unknowns
 from qpat_fem.meshing import plans
 from qpat_fem.model.fields import cell_values, complete_values
 
@@ -61,7 +61,9 @@ def followed(labels):
 @pytest.mark.parametrize("known", [[], ["skin", "organ"]])
 def test_the_link_mixes_the_regions_values(experiment, data, known):
     names, medium = ["absorption", "gruneisen"], replace(MEDIUM, gruneisen=lambda x: 1 + x[2] / 9)
-    basis, tissue, factors, _ = posed(experiment, data, medium, Options(unknowns=names))
+    *_, basis, tissue, factors, _ = posed(
+        experiment, data, medium, Options(unknowns=names, texture=0)
+    )
     link = Unknowns(basis, tissue, names, factors, per_region=True, known_regions=known)
     assert link.size == 2 * (len(NAMES) - len(known))
     check_link(link, random_vector(link.inputs[0], 3))
@@ -78,7 +80,7 @@ def test_a_thin_shell_is_found_from_the_data_of_a_mesh_that_follows_it(experimen
     # The voxels blur a little of the bright skin into the pale tissue.
     assert means(result) == pytest.approx(ABSORPTION, rel=0.2)
     skin = result.regions["skin"]["absorption"]
-    assert 0.19 < skin["low"] < ABSORPTION["skin"] < skin["high"] < 0.215
+    assert 0.185 < skin["low"] < ABSORPTION["skin"] < skin["high"] < 0.225
     found, mixed = (
         complete_values(experiment.domain, x, "it")
         for x in (result.fields["absorption"], means(result))

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import qpat_fem as qp
 from qpat_fem.geometry.mesh_arrays import box_arrays
-from qpat_fem.inverse import adaptation
+from qpat_fem.inverse.solve import adaptation
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 
@@ -47,7 +47,8 @@ def noisy(picture, noise=NOISE, seed=0):
 
 
 def solve(data, start=START, **options):
-    options = {"unknowns": ["absorption"], "basis": "pixels", "noise": NOISE} | options
+    usual = {"unknowns": ["absorption"], "basis": "pixels", "noise": NOISE}
+    options = usual | {"texture": 0} | options
     return qp.reconstruct(experiment(), [data], start, **options)
 
 
@@ -103,8 +104,9 @@ def test_the_unknowns_reach_beyond_an_image_that_shows_only_a_part():
 
 
 def test_larger_pixels_known_regions_and_a_scale():
+    """A known pixel on the region's border holds some of the guess, so that must be near."""
     data = noisy(image().with_values(300 * image().values))
-    start = replace(START, absorption={1: 0.03, 2: 0.015})
+    start = replace(START, absorption={1: 0.017, 2: 0.015})
     result = solve(data, start, pixel_size=0.4, fit_scale=True, known_regions=[2])
     assert result.fields["absorption"].values.shape == (25, 25)
     assert result.fields["absorption"].values[:, -1] == pytest.approx(0.015)
@@ -149,7 +151,7 @@ def test_other_unknowns_and_the_linearised_methods(unknowns):
     setup = qp.Experiment(setup.domain.refined(), SOURCES, ordinates=8, wavelengths=[700, 800])
     for method in ("nonlinear", "born", "rytov"):
         options = {"method": method, "basis": "pixels", "noise": 0.01, "tolerance": 1e-3}
-        result = qp.reconstruct(setup, data, mixture({}), unknowns=unknowns, **options)
+        result = qp.reconstruct(setup, data, mixture({}), unknowns=unknowns, texture=0, **options)
         for name in unknowns:
             true = SHAPES[name]
             wrong, guess = (

@@ -11,7 +11,7 @@ import ranks
 from cases import rough_box
 
 import qpat_fem as qp
-from qpat_fem.inverse import sparse_part
+from qpat_fem.inverse.solve import preconditioner
 from qpat_fem.transport.dg import diffusion
 
 
@@ -63,7 +63,7 @@ def test_ranks_and_groups_find_the_same(count, groups, serial, tmp_path):
 
 if __name__ == "__main__":
     if MPI.COMM_WORLD.size > 2:  # As on a large mesh, where nothing is factorised.
-        sparse_part._FACTORISED[2] = diffusion._FACTORISED[2] = 0
+        preconditioner._FACTORISED[2] = diffusion._FACTORISED[2] = 0
     fields = results(int(sys.argv[1]))
     if MPI.COMM_WORLD.rank == 0:
         np.savez(sys.argv[2], **fields)

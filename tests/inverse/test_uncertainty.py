@@ -6,7 +6,6 @@ import json
 import warnings
 from dataclasses import replace
 
-import interval_coverage as study
 import numpy as np
 import pytest
 import ranks
@@ -16,9 +15,9 @@ from scipy import stats
 
 import qpat_fem as qp
 from qpat_fem.base import random
-from qpat_fem.inverse.iterative import Inversion
-from qpat_fem.inverse.noise import Noise
-from qpat_fem.inverse.posterior import Posterior
+from qpat_fem.inverse.likelihoods.relative import Relative
+from qpat_fem.inverse.posterior import large_scales
+from qpat_fem.inverse.solve.adaptation import Adaptation
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 N = 20
@@ -46,7 +45,8 @@ def measured(strength=0.3):
 
 def fit(scattering=1.0, data=None, **options):
     start = replace(vessels(), absorption=0.03, reduced_scattering=scattering)
-    options = {"unknowns": ["absorption"], "basis": "pixels", "noise": 0.03} | options
+    usual = {"unknowns": ["absorption"], "basis": "pixels", "noise": 0.03, "texture": 0}
+    options = usual | options
     return qp.reconstruct(
         qp.Experiment(square(), LIGHT, ordinates=16), [data or measured()], start, **options
     )
@@ -77,36 +77,6 @@ def test_the_right_inputs_draw_no_warning():
         assert fit().factors == {}
 
 
-def test_tissue_without_uniform_parts_leaves_a_factor_to_its_prior():
-    truth = replace(
-        vessels(), absorption=lambda x: 0.03 * np.exp(0.5 * np.sin(x[0]) * np.cos(0.7 * x[1]))
-    )
-    [[exact]] = qp.Experiment(square(2 * N), LIGHT).simulate(truth, grid=[N, N]).images["pressure"]
-    data = exact.with_values(exact.values * np.random.default_rng(0).normal(1, 0.03, (N, N)))
-    factor = fit(data=data, uncertain={"scattering": 0.25}, uncertainty=True).factors["scattering"]
-    assert 0.5 < factor["low"] < 0.8
-    assert 1.25 < factor["high"] < 2
-
-
-def test_relaxing_the_factors_throws_no_pixel_far_off(monkeypatch):
-    """Some pixels get the wild linear step of an absorber that has all but vanished."""
-    relaxed, calls = Posterior.relaxed, []
-
-    def wild(*arguments):
-        step = relaxed(*arguments)
-        step[:-1:7] += 20
-        step[-1] = 0 if calls else 0.02  # The factor.
-        calls.append(step)
-        return step
-
-    monkeypatch.setattr(Posterior, "relaxed", wild)
-    result = fit(0.8, uncertain={"scattering": 0.25})
-    assert len(calls) == 2
-    settled = np.argmax(np.array(result.misfit) < 2)
-    assert settled > 0
-    assert max(result.misfit[settled:]) < 2
-
-
 def test_a_black_pixel_does_not_run_away_unless_bounds_allow_it():
     data = measured(3.0)
     options = {
@@ -127,8 +97,9 @@ def test_a_black_pixel_does_not_run_away_unless_bounds_allow_it():
 @pytest.mark.parametrize("names", [["absorption"], ["absorption", "scattering"]])
 def test_deviations_match_the_dense_posterior(names, monkeypatch):
     """Rytov's problem is linear, and without a prior the data alone count."""
-    estimate = Inversion.estimate  # The dense posterior takes the light for exact.
-    monkeypatch.setattr(Inversion, "estimate", lambda *x: replace(estimate(*x), fields=[]))
+    estimate = Adaptation.estimate  # The dense posterior takes the light for exact.
+    monkeypatch.setattr(Adaptation, "estimate", lambda *x, keep: estimate(*x))
+    monkeypatch.setattr(large_scales, "_LEAST_ERROR", 1e-6)
     domain, start = square(12), replace(vessels(), absorption=0.1)
     sources = [qp.DiffuseSource(side) for side in ("xmin", "xmax", "ymin", "ymax")]
     experiment = qp.Experiment(domain, sources, ordinates=24)
@@ -139,33 +110,21 @@ def test_deviations_match_the_dense_posterior(names, monkeypatch):
         experiment, data, start, noise=0.03, prior="none", uncertainty=True, **options
     )
     chain, point, measurement = chain_of(
-        experiment, start, data[0][0], names, "pixels", pixel_size=size
+        experiment, start, data[0][0], names, "pixels", pixel_size=size, noise=0.03
     )
     jacobian = chain.at(*point, 1e-8)
-    weights = Noise(measurement, jacobian.value, "relative", 0.03, None).weights(jacobian.value)
+    weights = Relative(measurement, jacobian.value).weights(jacobian.value)
     units = np.eye(point.x.values.size).reshape(-1, *point.x.values.shape)
     columns = [jacobian.derivative(point.x.space.vector(x), point.factors, 1e-6) for x in units]
     dense = np.array([(weights * x.values).ravel() for x in columns])
     exact = np.sqrt(np.diag(np.linalg.inv(dense @ dense.T))).reshape(point.x.values.shape)
     for name, deviations in zip(names, exact.T, strict=True):
-        stretched = (
+        reach = (
             np.log(result.fields[f"{name}_high"].values / result.fields[f"{name}_low"].values) / 2
         )
-        ratios = (np.sqrt(1 + 2 * stretched.ravel()) - 1) / 1.96 / deviations
+        ratios = reach.ravel() / 1.96 / deviations
         print(f"{name}: {ratios.min():.3f} to {ratios.max():.3f} of the dense deviations")
         assert np.abs(ratios - 1).max() < 0.1
-
-
-def test_the_intervals_hold_the_truth_about_as_often_as_they_say():
-    case = replace(study.CASES["absorption"], uncertain={"scattering": 0.2})
-    draws = [study.judge(case, *study.draw(case, seed)) for seed in range(4)]
-    pixels = np.vstack([x["absorption, pixels"] for x in draws])
-    regions = np.vstack([x[f"absorption, {name}"] for x in draws for name in study.REGIONS])
-    coverage, _, errors, width = study.summary(pixels)
-    print(f"pixels {study.summary(pixels)}, regions {study.summary(regions)}")
-    assert coverage > 0.88
-    assert width < 2 * errors
-    assert study.summary(regions)[0] >= 0.8
 
 
 @pytest.mark.parametrize("options", [{"method": "born"}, {"method": "rytov"}, {"basis": "cells"}])
@@ -205,15 +164,16 @@ def test_the_command_writes_intervals_that_open_in_the_dark(tmp_path):
         mesh=mesh,
         medium=medium | {"chromophores": {"HbO2": 700.0, "Hb": 700.0}},
         source=[{"type": "diffuse", "boundary": "xmin", "data": data}],
-        reconstruct=keys | {"uncertainty": True, "uncertain": {"Energy": 0.02}},
+        reconstruct=keys | {"uncertainty": True, "texture": 0, "uncertain": {"Energy": 0.02}},
         **common,
     )
     done = qpat("reconstruct", case, "-o", tmp_path / "out")
     assert "Fitted for energy_wavelength2" in done.stdout
+    assert list(summary(tmp_path / "out")["narrowing"]) == ["energy"]
     found, stored = images(tmp_path / "out"), summary(tmp_path / "out")
     ratios = found["total_haemoglobin_high"] / found["total_haemoglobin_low"]
     assert ratios[:3].max() < 1.6
-    assert ratios[-5:].min() > 8
+    assert 8 < ratios[-5:].min() < ratios.max() < 1e5
     assert (found["oxygen_saturation_low"] <= 0.6).all()
     assert (found["oxygen_saturation_high"][-5:] > 0.85).all()
     far = stored["regions"]["far"]["total_haemoglobin"]

@@ -7,7 +7,8 @@ from links import chain_of, check_link, uneven_medium
 
 import qpat_fem as qp
 from qpat_fem.geometry import overlap
-from qpat_fem.inverse import iterative, sparse_part
+from qpat_fem.inverse import model
+from qpat_fem.inverse.solve import preconditioner
 
 
 def test_whole_voxels_fill_the_body_once_and_keep_the_cells_volumes(monkeypatch):
@@ -37,9 +38,9 @@ def test_the_large_way_has_its_transpose_and_finds_the_same(monkeypatch):
         return result.fields["absorption"].values
 
     plain = found()
-    for module in (overlap, iterative):
+    for module in (overlap, model):
         monkeypatch.setattr(module, "MANY_VOXELS", 0)
-    monkeypatch.setitem(sparse_part._FACTORISED, 3, 0)
+    monkeypatch.setitem(preconditioner._FACTORISED, 3, 0)
     assert np.sqrt(np.mean((found() / plain - 1) ** 2)) < 0.01
     experiment = qp.Experiment(rough_domain(3, 2), light, ordinates=6)
     image = qp.Image(np.ones((16, 16, 16)), 1 / 16)

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, WrapSerializer, WrapValidator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    WrapSerializer,
+    WrapValidator,
+    model_validator,
+)
 
 from qpat_fem.base.errors import InputError
 from qpat_fem.files.case.light_keys import HeardSource, SourceTable
@@ -182,6 +190,23 @@ type _Range = Annotated[
     list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)
 ]
 
+
+class SpreadTable(KeyTable):
+    """How a quantity varies from place to place."""
+
+    deviation: float
+    length: Positive | None = None
+
+
+def _number_or_table(value: Any) -> str:
+    return "table" if isinstance(value, dict | SpreadTable) else "number"
+
+
+type _Spread = Annotated[
+    Annotated[float, Tag("number")] | Annotated[SpreadTable, Tag("table")],
+    Discriminator(_number_or_table),
+]
+
 SolverTable: Any = table_of(SolverOptions, "SolverTable", {"petsc_options": PetscOptions})
 ReconstructTable: Any = table_of(
     Options,
@@ -190,7 +215,8 @@ ReconstructTable: Any = table_of(
         "unknowns": OneOrMore[str],
         "known_regions": Labels,
         "bounds": dict[str, _Range],
-        "uncertain": dict[str, float],
+        "uncertain": dict[str, _Spread],
+        "texture": _Spread,
         "mask": Quantity,
         "weight": Annotated[dict[str, Annotated[float, Field(ge=0)]], BeforeValidator(_weights)],
         "petsc_options": PetscOptions,

@@ -20,9 +20,17 @@ from qpat_fem.model.detectors import Detectors, Signals
 
 
 def detectors_of(
-    case: CaseFile | ImageCase, source: SourceTable, folder: Folder, of_file: dict[str, Any]
+    case: CaseFile | ImageCase,
+    source: SourceTable,
+    folder: Folder,
+    of_file: dict[str, Any],
+    *,
+    simulated: bool = False,
 ) -> Detectors:
-    """What the case says, or else the signals' file, or else the source's device."""
+    """What the case says, or else the signals' file, or else the source's device.
+
+    The positions in the file of a ``simulated`` scan are in the mesh's coordinates already.
+    """
     table, unit, of_device = case.detectors or DetectorsTable(), case.length_unit, {}
     with about("detectors"):
         if source.device is not None:
@@ -36,10 +44,14 @@ def detectors_of(
             )
             of_device = {} if "positions" in own or not same else of_device
         found = files.make_detectors(of_device, of_file, own)
+        if simulated and "positions" not in own:
+            return found
         return replace(found, positions=_placed(found.positions, table))
 
 
-def read_series(case: CaseFile | ImageCase, folder: Folder) -> tuple[list[list[Signals]], Any]:
+def read_series(
+    case: CaseFile | ImageCase, folder: Folder, *, simulated: bool = False
+) -> tuple[list[list[Signals]], Any]:
     """Each source's signals, and the wavelengths: the case's, else the files'."""
     data, wavelengths = [], case.wavelengths
     for number, source in enumerate(case.source):
@@ -49,7 +61,9 @@ def read_series(case: CaseFile | ImageCase, folder: Folder) -> tuple[list[list[S
             )
         with about(f"source {number + 1}.signals"):
             pulses = [
-                x for table in source.signals for x in _pulses(case, source, table, folder, number)
+                x
+                for table in source.signals
+                for x in _pulses(case, source, table, folder, number, simulated)
             ]
             stated = [x.wavelength for x in pulses]
             if wavelengths is None and None not in stated:
@@ -79,6 +93,7 @@ def _pulses(
     table: SignalsTable,
     folder: Folder,
     number: int,
+    simulated: bool,
 ) -> list[Signals]:
     path = folder(table.file)
     raw = files.load_series(path, table.key, table.axes, table.index, number)
@@ -88,7 +103,8 @@ def _pulses(
                 f"{len(table.wavelengths)} wavelengths are stated for {len(raw.values)}."
             )
         raw = replace(raw, wavelengths=np.array(table.wavelengths))
-    detectors = detectors_of(case, source, folder, files.stated_detectors(raw, case.length_unit))
+    stated = files.stated_detectors(raw, case.length_unit)
+    detectors = detectors_of(case, source, folder, stated, simulated=simulated)
     with about(path):
         pulses = files.as_signals(raw, detectors, table.scale, table.baseline)
     used = np.ones(raw.values.shape[1:], bool)

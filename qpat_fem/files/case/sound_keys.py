@@ -77,7 +77,7 @@ class DetectorsTable(KeyTable):
     )
     thickness: Positive | None = described(
         "Of the slab around z = 0 that is heard. By default a 3D body is heard whole, and a "
-        "slice over one pixel."
+        "slice over the way of sound in five samples, whatever the pixels."
     )
     impulse_response: (
         Annotated[Response, shorthand("file", str), shorthand("values", list)] | None

@@ -33,7 +33,8 @@ from qpat_fem.geometry.overlap import covering_window, slab_grid
 from qpat_fem.instruments.acoustics.grid import heard_pixels
 from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse.bases.choice import unknown_pixels
-from qpat_fem.inverse.series import series_pixels
+from qpat_fem.inverse.data.series import series_pixels
+from qpat_fem.inverse.options import Options
 from qpat_fem.meshing.extrusion import extrude
 from qpat_fem.meshing.shapes import disk_arrays
 from qpat_fem.model.detectors import Detectors
@@ -120,7 +121,7 @@ def load_study(
             tables = [x.model_copy(update={"signals": file}) for x in case.source]
             with collectively(comm):
                 data, wavelengths = sound.read_series(
-                    case.model_copy(update={"source": tables}), folder
+                    case.model_copy(update={"source": tables}), folder, simulated=True
                 )
         elif simulated is None and heard and (measured or case.wavelengths is None):
             with collectively(comm):
@@ -319,7 +320,7 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
         if table.uncertain:
             inputs = [*known, EXPONENT, *ENERGIES, *PARAMETERS]
             options["uncertain"] = {
-                choose("input", k, inputs): v for k, v in table.uncertain.items()
+                choose("input", k, inputs): v for k, v in options["uncertain"].items()
             }
     with about("reconstruct.bounds"):
         if table.bounds:
@@ -338,6 +339,8 @@ def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict
     if table.mask is not None:
         with about("reconstruct.mask"):
             options["mask"] = quantities.coefficient(table.mask, domain, folder)
+    with about("reconstruct"):
+        Options(**options)
     return options
 
 

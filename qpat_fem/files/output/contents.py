@@ -92,6 +92,7 @@ def summary_of(result: Result) -> dict[str, Any]:
             "undetermined": result.undetermined,
             "units": {name: unit_of(name, domain.length_unit) for name in result.fields},
         } | ({"energy": result.energy} if result.energy else {})
+        details |= {"narrowing": result.narrowing} if result.narrowing else {}
         details |= {} if result.explained is None else {"explained": result.explained}
     regions, means = domain.regions(), getattr(result, "regions", {})
     return {

@@ -39,13 +39,17 @@ def heard_pixels(
     dim = 2 if planar or detectors.thickness is not None else 3
     low, high = body.low[:dim], body.high[:dim]
     if pixel_size is None:
-        step = detectors.speed(body.length_unit) / detectors.sampling_rate
         least = (np.prod(high - low) / _MOST_PIXELS[dim]) ** (1 / dim)
-        pixel_size = float(f"{max(samples * step, least):.1g}")
+        pixel_size = _travel(detectors, body.length_unit, samples, least)
     first, stop = np.floor(low / pixel_size + 1e-6), np.ceil(high / pixel_size - 1e-6)
-    thickness = detectors.thickness if dim < body.dim else None
-    return Image(
-        np.zeros((stop - first).astype(int)), pixel_size, first * pixel_size, thickness=thickness
+    like = Image(np.zeros((stop - first).astype(int)), pixel_size, first * pixel_size)
+    return as_slab(like, detectors, body.length_unit) if dim < body.dim else like
+
+
+def _travel(detectors: Detectors, length_unit: str, samples: float, least: float = 0.0) -> float:
+    """The way of sound in so many samples, or the ``least`` length, to one digit."""
+    return float(
+        f"{max(samples * detectors.speed(length_unit) / detectors.sampling_rate, least):.1g}"
     )
 
 
@@ -90,7 +94,7 @@ def field_of_view(
     if not extent.min() > 0 or (origin is not None and len(origin) != dim):
         raise InputError(f"give the size and the origin of the image, with {dim} numbers each.")
     least = (extent.prod() / _MOST_PIXELS[dim]) ** (1 / dim)
-    pixel = pixel_size or float(f"{max(FITTED_PIXEL * step, least):.1g}")
+    pixel = pixel_size or _travel(detectors, length_unit, FITTED_PIXEL, least)
     counts = np.ceil(extent / pixel - 1e-6).astype(int)
     corner = np.round(middle / pixel - counts / 2) * pixel if origin is None else origin
     return Image(np.broadcast_to(np.uint8(0), counts), pixel, corner)
@@ -104,13 +108,20 @@ def _is_curve(detectors: Detectors) -> bool:
     return bool(radii.std() < 0.1 * radii.mean())
 
 
-def as_slab(like: Image, detectors: Detectors) -> Image:
-    """2D pixels with the thickness that the detectors state, if they do."""
+def as_slab(like: Image, detectors: Detectors, length_unit: str) -> Image:
+    """2D pixels with the thickness that the detectors state, or else their own.
+
+    If neither has one, it is that of a fit's default pixel. Spherical waves are as strong as the
+    slab is thick, so it must not change with the pixels that are actually used.
+    """
     if like.values.ndim == 3 and detectors.waves == "cylindrical":
         raise InputError("cylindrical waves start from a 2D image, but this one is 3D.")
-    if like.values.ndim == 3 or detectors.thickness is None:
+    if like.values.ndim == 3:
         return like
-    return Image(like.values, **like.place(thickness=detectors.thickness))
+    usual = _travel(detectors, length_unit, FITTED_PIXEL)
+    return Image(
+        like.values, **like.place(thickness=detectors.thickness or like.thickness or usual)
+    )
 
 
 def check_positions(detectors: Detectors, like: Image, covered: Floats, length_unit: str) -> None:
@@ -160,7 +171,9 @@ def record(
     heard = np.flatnonzero(values) if values.any() else np.arange(len(values))
     own = share_of(comm, len(detectors))
     with one_thread():
-        waves = Waves(detectors, as_slab(image, detectors), heard, own, domain.length_unit)
+        waves = Waves(
+            detectors, as_slab(image, detectors, domain.length_unit), heard, own, domain.length_unit
+        )
         count = detectors.samples or max(int(with_margins(detectors, waves.arrivals).max()) + 1, 1)
         check_timing(detectors, waves, count, domain.length_unit)
         if count * len(detectors) > 2e9 / 8:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.spaces import Space, Tangent, Vector
-from qpat_fem.instruments.images.pixels import PixelMeans, SiteMeans
+from qpat_fem.instruments.images.pixels import Means, SiteMeans
 from qpat_fem.instruments.instrument import Instrument
 from qpat_fem.instruments.sites import Sites
 
@@ -19,7 +19,7 @@ class Imager(Instrument):
         sites: Sites,
         factors: Space,
         shape: tuple[int, int],
-        images: Mapping[tuple[int, ...], SiteMeans | PixelMeans],
+        images: Mapping[tuple[int, ...], Means],
     ) -> None:
         self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)), factors)
         self.output = Space("data", sites.rows, shape)
@@ -39,15 +39,12 @@ class Imager(Instrument):
         return weights
 
     def information(self, pressure: Floats, prediction: Floats, weights: Floats) -> Floats:
-        return self.on_sites((weights * prediction) ** 2)
+        # A blur's kernel may have negative lobes.
+        return self.on_sites((weights * prediction) ** 2).clip(min=0)
 
     def on_sites(self, per_datum: Floats) -> Floats:
-        """Numbers for each datum, handed to the sites that it takes from: shape (sites,)."""
-        return self.by_wavelength(per_datum).sum(axis=0)
-
-    def by_wavelength(self, per_datum: Floats) -> Floats:
-        """The same for each wavelength by itself: shape (wavelengths, sites)."""
-        return self._transpose(per_datum).sum(axis=(0, 3))
+        """Numbers for each datum, handed to the sites that it takes from, image by image."""
+        return self._transpose(per_datum).sum(axis=3)
 
     def _apply(self, pressure: Floats) -> Floats:
         if self._same:

@@ -5,6 +5,8 @@ overlap this site most, and the model is averaged over exactly the same pixels. 
 stay independent, and nothing is interpolated, whether pixels are larger or smaller than sites.
 """
 
+from typing import Protocol
+
 from mpi4py import MPI
 
 import numpy as np
@@ -22,8 +24,25 @@ INSIDE = 0.95
 _LEAST_SHARE = 0.002
 
 
+class Means(Protocol):
+    """The linear map from one image's pressure, of shape (sites, nodes), to its data.
+
+    Attributes:
+        counts: how many independent values each datum is the mean of; 0 if a site has no datum.
+        volumes: what each datum averages over.
+    """
+
+    counts: Floats
+    volumes: Floats
+    approximation: Approximation
+
+    def apply(self, pressure: Floats) -> Floats: ...
+
+    def transpose(self, load: Floats) -> Floats: ...
+
+
 class SiteMeans:
-    """Every site is its own datum. The attributes are those of PixelMeans."""
+    """Every site is its own datum."""
 
     def __init__(self, sites: Sites) -> None:
         self.counts, self.volumes = np.broadcast_to(1.0, len(sites.rows)), sites.volumes
@@ -35,6 +54,41 @@ class SiteMeans:
 
     def transpose(self, load: Floats) -> Floats:
         return np.repeat(load[:, None] / self._nodes, self._nodes, axis=1)
+
+
+class GroupMeans:
+    """The means over groups of sites. Each is the datum of its group's site with the lowest id.
+
+    Args:
+        groups: each site's group, counted from 0, or -1.
+        count: how many groups there are. None may be empty.
+
+    Attributes:
+        homes: for each site, the group whose datum it holds, or -1.
+    """
+
+    def __init__(self, sites: Sites, groups: Ints, count: int) -> None:
+        rows, members = sites.rows, np.flatnonzero(groups >= 0)
+        own = groups[members]
+        lowest = np.full(count, rows.count())
+        np.minimum.at(lowest, own, rows.ids[members])
+        lowest = total(rows.comm, lowest, MPI.MIN)
+        sizes = total(rows.comm, np.bincount(own, sites.volumes[members], count).astype(float))
+        self.homes = np.where(np.isin(rows.ids, lowest), groups, -1)
+        self.counts = 1.0 * (self.homes >= 0)
+        self.volumes = self.counts * sizes[self.homes]
+        shares = np.outer(sites.volumes[members] / sizes[own], np.ones(sites.nodes) / sites.nodes)
+        data = rows.positions(lowest)[own]
+        self.approximation = Approximation(data, members, shares)
+        nodes = rows.own_positions()[members, None] * sites.nodes + np.arange(sites.nodes)
+        shape = len(rows), len(rows) * sites.nodes
+        self._matrix = Sparse(rows.comm, shape, data[:, None], nodes, shares)
+
+    def apply(self, pressure: Floats) -> Floats:
+        return self._matrix.apply(pressure.ravel())
+
+    def transpose(self, load: Floats) -> Floats:
+        return self._matrix.transpose(load).reshape(len(load), -1)
 
 
 class Coverage:
@@ -52,8 +106,17 @@ class Coverage:
         self.parts, self.volume = sites.overlap(image.window(-margin, shape + margin))
         covered = np.bincount(self.parts.pixels, self.parts.volumes, np.prod(self.shape))
         self.covered: Floats = total(sites.rows.comm, covered.astype(float))
-        own = self.covered.reshape(self.shape)[tuple(map(slice, margin, shape + margin))]
+        self._own = tuple(map(slice, margin, shape + margin))
+        own = self.covered.reshape(self.shape)[self._own]
         self.inside: Bools = (own >= INSIDE * own.max()) & (own > 0)
+
+    def mostly_on(self, chosen: Bools) -> Bools:
+        """Those of the image's own pixels that lie mostly on some ``chosen`` sites."""
+        volumes = self.parts.volumes * chosen[self.parts.cells]
+        covered = np.bincount(self.parts.pixels, volumes, self.covered.size).astype(float)
+        return (total(self.sites.rows.comm, covered) >= 0.499 * self.covered).reshape(self.shape)[
+            self._own
+        ]
 
     def padded(self, pixels: Floats) -> Floats:
         """The image's pixels among zeros for the others, as a flat array."""
@@ -65,10 +128,6 @@ class PixelMeans:
 
     Args:
         weights: of each of the image's pixels within its bin; 0 leaves it out.
-
-    Attributes:
-        counts: how many independent pixels each datum is worth.
-        volumes: of the pixels in each datum.
     """
 
     def __init__(self, coverage: Coverage, weights: Floats) -> None:

@@ -13,6 +13,7 @@ from qpat_fem.forward.gauge import Gauge
 from qpat_fem.forward.light_mesh import LightMesh
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image, PixelField
+from qpat_fem.geometry.modes import Modes
 from qpat_fem.geometry.overlap import Overlap
 from qpat_fem.inverse.bases.faces import Faces
 from qpat_fem.model.fields import Coefficient, Function
@@ -53,6 +54,11 @@ class Basis(ABC):
     def width(self) -> float:
         """The same for an average site."""
         return self.size / self.rows.count() ** (1 / self.dim)
+
+    @cached_property
+    def modes(self) -> Modes:
+        """The smoothest functions on the sites."""
+        return Modes(self.body, self.centres, self.volumes)
 
     @abstractmethod
     def values(self, field: Coefficient, name: str) -> Floats:

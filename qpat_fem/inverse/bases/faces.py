@@ -45,6 +45,20 @@ class Faces:
         _spread(self.sides, np.ascontiguousarray(load), sums)
         return self.ghosts.transpose(sums.T).T
 
+    def smoothed(self, values: Floats, steps: int) -> Floats:
+        """Values (sites, fields) after steps in which each moves halfway to its neighbours."""
+        for _ in range(steps):
+            values = values - self.transpose(self.jumps(values)) / (2 * self.per_site)
+        return values
+
+    def around(self, first: Floats, second: Floats) -> Floats:
+        """For each site, the sum over its faces of what each gives its first or its second site."""
+        given = np.stack([first, second], axis=1).reshape(
+            self.sides.size, int(np.prod(first.shape[1:]))
+        )
+        sums = [np.bincount(self.sides.ravel(), x, len(self.ghosts)) for x in given.T]
+        return self.ghosts.transpose(np.array(sums, float)).T.reshape(-1, *first.shape[1:])
+
     def _combined(self, values: Floats, first: float, second: float) -> Floats:
         extended = np.ascontiguousarray(self.ghosts.apply(values.T).T, float)
         return _combine(self.sides, extended, first, second)

@@ -13,7 +13,7 @@ from qpat_fem.transport.slices.wavenumbers import COUNT
 # difference between the two solutions.
 _RICHARDSON = 1.25
 # Of the exact derivative by a factor on the scattering, which then errs less than all the rest.
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 # What diffusion misses of it is found again once σt has changed by this root-mean-square share.
 # Until then it is off by about that share of itself.
 _UNCHANGED = 0.02

@@ -28,7 +28,9 @@ def fields():
         pixels[0].values[10:13, 12:15] = np.nan
         unknowns = ["absorption", "gruneisen"][: len(sources)]
         for kind, data in [("cells", cells), ("pixels", pixels)]:
-            result = qp.reconstruct(experiment, data, start, unknowns=unknowns, method="explicit")
+            result = qp.reconstruct(
+                experiment, data, start, unknowns=unknowns, method="explicit", noise=0
+            )
             found[f"{name} {kind} counts"] = list(result.undetermined.values())
             for unknown in unknowns:
                 found[f"{name} {kind} {unknown}"] = domain.gather(media.values(result, unknown))

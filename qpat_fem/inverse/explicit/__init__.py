@@ -1,6 +1,0 @@
-"""Reconstructions in media that do not scatter, where light travels along straight lines."""
-
-from qpat_fem.inverse.explicit.choice import check_data
-from qpat_fem.inverse.explicit.methods import reconstruct_explicitly
-
-__all__ = ["check_data", "reconstruct_explicitly"]

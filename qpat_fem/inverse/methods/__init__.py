@@ -1,0 +1,1 @@
+"""The nonlinear method, those of Born and Rytov, and the explicit ones for clear media."""

@@ -1,0 +1,66 @@
+"""Newton's steps of the uncertain inputs towards the mean of their posterior."""
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats
+from qpat_fem.inverse.posterior.large_scales import LargeScales
+from qpat_fem.inverse.solve.objective import Objective
+
+# The inputs have settled once no step is this share of its posterior's deviation, or else this
+# large. Neither would show beside the interval.
+_SETTLED, _STILL = 0.2, 0.002
+# No step changes a logarithm by more, since the light is no longer linear there; and after a change
+# of this size in all, it is linearised anew.
+_LONGEST, _STALE = 0.6, 0.4
+
+
+class Inputs:
+    """The search for the factors and terms that the objective leaves alone."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._factors = objective.unknowns.factors
+        self._scales: LargeScales | None = None
+        self._moved = 0.0
+        self._before: Floats | None = None
+        self._share = 1.0
+        #: Whether the last step, if any is needed, was within the posterior's deviations.
+        self.are_near = not self._factors.inputs
+
+    def scales(self, z: Floats) -> LargeScales:
+        """The posterior's large scales at z, at which the fields have converged."""
+        if self._scales is None or self._moved > _STALE:
+            self._scales = None
+            deviations = np.where(self._factors.with_fields, 0.0, self._factors.deviations)
+            self._scales = LargeScales(self._objective, z, deviations)
+            self._moved = 0.0
+        else:
+            self._scales.update(z)
+        return self._scales
+
+    def step(self, z: Floats) -> Floats | None:
+        """The next change of z, in which the fields follow the inputs; None once those settle."""
+        if not self._factors.inputs:
+            return None
+        scales = self.scales(z)
+        mean, covariance = scales.belief()
+        deviations = np.sqrt(covariance.diagonal()[scales.inputs])
+        wanted = mean[scales.inputs]
+        # A step that turns back shows that they are too long. They recover more slowly than they
+        # shrink, so that they cannot swing for ever.
+        if self._before is not None:
+            turns = (wanted / deviations**2) @ self._before < 0
+            self._share = self._share / 2 if turns else min(1.4 * self._share, 1)
+        self._before = None
+        wanted *= self._share
+        size = np.max(np.abs(wanted) / np.maximum(deviations, _STILL / _SETTLED))
+        self.are_near = bool(size < 1)
+        if size < _SETTLED:
+            return None
+        change = scales.following(wanted)
+        of_fields = np.linalg.norm(change[scales.fields]) / np.sqrt(self._objective.unknowns.width)
+        length = max(np.abs(wanted).max(), of_fields)
+        self._before = wanted
+        self._moved += min(length, _LONGEST)
+        # A scarce absorber's logarithm may be asked to change without bound.
+        return scales.in_z(change * min(1, _LONGEST / length)).clip(-2 * _LONGEST, 2 * _LONGEST)

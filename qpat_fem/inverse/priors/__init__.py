@@ -1,0 +1,1 @@
+"""What is believed of the unknown fields before the data are seen."""

@@ -1,0 +1,55 @@
+"""The variables on which the prior acts.
+
+They are x, but for several absorbers. Blood in an artery has thirty times less of one haemoglobin
+than of the other, so the data say little about the scarcer one's logarithm, and a prior on it would
+flatten it to the surroundings. The data do fix each absorber's share p_k of the absorption, and
+the logarithm T of the sum over its start. So the prior sees y_k = T + p_k / p_k(start) − 1, which
+is x_k to first order, and stays bounded as an absorber vanishes.
+
+Where the noise does not shrink with the signal, the same holds for the sum: the data say little of
+a pale object's logarithm. There 2 ln((1 + exp T) / 2) takes the place of T.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from qpat_fem.base.arrays import Floats, stored_once
+from qpat_fem.inverse.bases.unknowns import Unknowns
+
+
+class Composition:
+    """The map from x to y. It is the ``identity`` for linear methods and a user's prior."""
+
+    def __init__(self, unknowns: Unknowns, *, identity: bool, signed: bool) -> None:
+        terms = [unknowns.tissue.terms[name] for name in unknowns.names]
+        absorbers = [k for k, term in enumerate(terms) if term.coefficient == "absorption"]
+        self._mixed = np.array(
+            absorbers if (len(absorbers) > 1 or signed) and not identity else [], int
+        )
+        self._signed = signed
+        self._strengths = {unknowns.names[k]: terms[k].spectrum.mean() for k in self._mixed}
+        strengths = np.array(list(self._strengths.values()))
+        amounts = np.maximum(unknowns.start[:, self._mixed] * strengths, 1e-100)
+        self._shares = stored_once(amounts / amounts.sum(axis=1, keepdims=True))
+
+    def shares(self, fields: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The p_k of the absorbers among some fields, if there are several."""
+        amounts = {name: strength * fields[name] for name, strength in self._strengths.items()}
+        return {name: x / np.maximum(sum(amounts.values()), 1e-300) for name, x in amounts.items()}
+
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
+        """y, and its derivative with the shape (sites, fields of y, fields of x)."""
+        y, slopes = x, np.broadcast_to(np.eye(x.shape[1]), (*x.shape, x.shape[1]))
+        if len(mixed := self._mixed):
+            y, slopes = y.copy(), slopes.copy()
+            factors = np.exp(x[:, mixed])
+            summed = (self._shares * factors).sum(axis=1, keepdims=True)
+            ratios, shares = factors / summed, (self._shares * factors / summed)[:, None]
+            whole, slope = np.log(summed), np.ones_like(summed)
+            if self._signed:
+                whole, slope = 2 * np.log((1 + summed) / 2), 2 * summed / (1 + summed)
+            y[:, mixed] = whole + ratios - 1
+            blocks = slope[:, :, None] * shares + ratios[:, :, None] * (np.eye(len(mixed)) - shares)
+            slopes[:, mixed[:, None], mixed] = blocks
+        return y, slopes
