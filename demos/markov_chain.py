@@ -70,7 +70,7 @@ class Posterior:
         variances = basis.modes.variances(moments._ERROR_LENGTH * basis.size)[: moments._REDUNDANT]
         errors = (signal * moments._optical_depths(fit).T)[:, :, None] * shapes * np.sqrt(variances)
         smooth = linalg.block_diag(*(scales.error**2 * errors @ errors.mT))
-        estimate = solution.adaptation.estimate(fit.solved, model.medium(self.z), keep=True)
+        estimate = solution.adaptation.estimate(fit.solved, *model.lit(self.z), keep=True)
         of_light = np.array([fit.light_response(x).values.ravel() for x in estimate.fields])
         white = scales.white * np.eye(len(smooth))
         self._precision = np.linalg.inv(white + smooth + of_light.T @ of_light)

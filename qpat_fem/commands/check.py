@@ -276,7 +276,7 @@ def _job(
         how = f"{options.method}, on {options.basis}"
         if options.noise is not None:
             how += f", noise {options.noise:.1%}"
-        elif problem is not None and not problem.measurement.signed:
+        elif problem is not None and problem.measurement.noise:
             how += f", noise {problem.measurement.noise:.1%} as estimated"
         yield "unknowns", f"{', '.join(study.options['unknowns'])} ({how})"
     yield "estimated memory", "{} of the {} available".format(*map(gigabytes, study.memory))

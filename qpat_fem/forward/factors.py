@@ -215,6 +215,18 @@ class Factors:
             terms["scattering"] = terms["scattering"].times(np.exp(steeper))
         return replace(tissue, terms=terms)
 
+    def varied(self, tissue: Tissue, f: Floats) -> Tissue:
+        """A tissue that has the factors in it already, with their variations too."""
+        terms = dict(tissue.terms)
+        for name in [x for x in self._of_the_tissue() if x in self.terms]:
+            own, factor = self._logarithm(name, f), f[self.names.index(name)]
+            if name == EXPONENT:
+                steeper = np.outer(self._slope, np.exp(own) - np.exp(factor))
+                terms["scattering"] = terms["scattering"].times(np.exp(steeper))
+            else:
+                terms[name] = terms[name].times(np.exp(own - factor)[None])
+        return replace(tissue, terms=terms)
+
     def change(self, applied: Tissue, f: Floats, df: Floats) -> Optics:
         """The derivative of the optics of a tissue to which f has been `applied`."""
         changes = applied.combine({})
@@ -235,17 +247,21 @@ class Factors:
                 loads[self.terms[name]] = np.append(on_modes, on_cells @ self._shapes.layers)
         return loads
 
-    def corrected(self, body: Domain, f: Floats) -> Medium:
-        """The medium with the factors in it. A Medium has one exponent, which gets the factor."""
+    def corrected(self, f: Floats, body: Domain | None) -> Medium:
+        """The medium with the factors in it, and on a ``body`` with the stated variations too.
+
+        A Medium has one exponent, which gets the factor alone.
+        """
         medium, values = self._medium, self.values(f)
         key = "reduced_scattering" if medium.scattering is None else "scattering"
         given = {name: x.concentration for name, x in medium.chromophores.items()}
         given |= {"absorption": medium.absorption, "gruneisen": medium.gruneisen}
         given["scattering"] = getattr(medium, key)
         fields = {x: scaled(given[x], values[x]) for x in self._on_terms if x in values}
-        for name, factors in self.at(body.cells.centres).maps(f).items():
-            if name != EXPONENT:
-                on_cells = factors * complete_values(body, given[name], name)
+        if body is not None:
+            maps = self.at(body.cells.centres).maps(f)
+            for name in [x for x in maps if x != EXPONENT]:
+                on_cells = maps[name] * complete_values(body, given[name], name)
                 fields[name] = to_function(body, on_cells, name)
         if "scattering" in fields:
             medium = replace(medium, **{key: fields.pop("scattering")})  # type: ignore[arg-type]

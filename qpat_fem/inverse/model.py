@@ -87,21 +87,29 @@ class Model:
             terms=self.problem.factors.coefficients(f),
         )
 
-    def medium(self, z: Floats) -> Medium:
-        """The start, with the fields and the inputs that z has."""
+    def medium(self, z: Floats, *, varied: bool = True) -> Medium:
+        """The start with the fields and factors of z; if ``varied``, with stated variations too."""
         fields, f = self.method.decode(z)
         basis = self.problem.basis
         found = {name: basis.field(values, name) for name, values in fields.items()}
-        return with_fields(self.problem.factors.corrected(basis.body, f), found)
+        return with_fields(self.problem.factors.corrected(f, basis.body if varied else None), found)
 
     def tissue(self, z: Floats) -> Tissue:
         """The same on the sites."""
         fields, f = self.method.decode(z)
         return self.problem.factors.applied(self.method.asked.tissue.with_values(fields), f)
 
-    def lit_medium(self, z: Floats) -> Medium:
-        """The medium for which the light is solved. The linear methods keep the start's."""
-        return self.problem.start if self.method.linear else self.medium(z)
+    def lit(self, z: Floats) -> tuple[Medium, Tissue]:
+        """What the light is solved for: without any variations, and on its cells with them.
+
+        The linear methods keep the start's light.
+        """
+        mesh, wavelengths = self.resolution.mesh, self.problem.experiment.wavelengths
+        if self.method.linear:
+            return self.problem.start, mesh.sample(self.problem.start, wavelengths)
+        medium = self.medium(z, varied=False)
+        factors = self.problem.factors.at(mesh.domain.cells.centres)
+        return medium, factors.varied(mesh.sample(medium, wavelengths), self.method.decode(z)[1])
 
     def _chain(self, resolution: Resolution | None) -> Chain:
         transport, tissue = self.discretisation.at(resolution)

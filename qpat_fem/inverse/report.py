@@ -39,7 +39,7 @@ def report(model: Model, solution: Solution) -> Outcome:
     experiment, start, _, options, _, _, factors, measurement = model.problem
     fit, transport = model.fit, model.fit.jacobian.chain.transport
     model.objective.evaluate(z)
-    estimate = adaptation.estimate(fit.solved, model.lit_medium(z), keep=options.uncertainty)
+    estimate = adaptation.estimate(fit.solved, *model.lit(z), keep=options.uncertainty)
     if (failure := adaptation.refiner.failure) is None:
         estimate.warn(experiment.options.accuracy, experiment.domain.length_unit)
     last = model.iterate(z, progress.iteration, progress.misfit)

@@ -100,7 +100,7 @@ def _revise(model: Model, solution: Solution) -> None:
     """Change what a round has shown to be wrong, and if there is any such thing, start another."""
     z, progress, adaptation, inputs = solution
     fit = model.fit
-    resolution = adaptation.next(fit.solved, lambda: model.lit_medium(z), model.tissue(z))
+    resolution = adaptation.next(fit.solved, lambda: model.lit(z), model.tissue(z))
     # A coarse mesh's errors would pass for outliers, so those are judged only on the last one.
     likelihood = fit.likelihood
     if resolution == model.resolution:
@@ -111,7 +111,9 @@ def _revise(model: Model, solution: Solution) -> None:
     changed |= rough or step is not None
     if not (changed and progress.next_round()):
         return
-    fit.likelihood = likelihood
+    if likelihood is not fit.likelihood:
+        fit.likelihood = likelihood
+        inputs.forget()
     model.objective.forget()
     if step is not None:
         z += step

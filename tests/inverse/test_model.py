@@ -1,10 +1,12 @@
 """Each part of the statistical model in docs/model.md, on a case that goes wrong without it."""
 
 import functools
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from files.command import qpat, summary, write_case
 from inverse.squares import (
     DEPTH,
     START,
@@ -199,3 +201,43 @@ def test_a_scarce_absorbers_interval_reaches_zero_and_not_infinity():
 def test_bad_keys_are_refused(options, message):
     with pytest.raises(qp.InputError, match=message):
         fit([[qp.Image(np.ones((N, N)), 0.5)]], **options)
+
+
+def test_the_command_takes_the_keys_and_says_what_to_measure(tmp_path):
+    [[image]] = images(medium(absorption=0.02), gains=500)
+    np.save(tmp_path / "p.npy", image.values)
+    keys = {"unknowns": ["absorption"], "basis": "pixels", "fit_scale": True, "uncertainty": True}
+    keys |= {"texture": {"deviation": 0.2, "length": 4.0}, "level": 0.7}
+    case = write_case(
+        tmp_path / "case.toml",
+        length_unit="mm",
+        mesh={"shape": "rectangle", "size": [10, 10], "cells": [10, 10]},
+        medium={"absorption": 0.03, "reduced_scattering": 1.0, "anisotropy": 0.5},
+        source=[{"type": "diffuse", "boundary": "all", "data": {"file": "p.npy", "spacing": 0.5}}],
+        reconstruct=keys | {"uncertain": {"scattering": {"deviation": 0.2, "length": 5.0}}},
+        output=None,
+    )
+    assert re.search(r"noise 3\.\d% as estimated", qpat("check", case, "--no-plots").stdout)
+    said = qpat("reconstruct", case, "-o", tmp_path / "out").stdout
+    assert "Knowing the scale would narrow the intervals most" in said
+    settings = summary(tmp_path / "out")["settings"]
+    assert (settings["texture"], settings["level"]) == (keys["texture"], 0.7)
+    factors = qp.read_result(tmp_path / "out").fields["scattering_factor"].values
+    assert 0.7 < factors.min() < factors.max() < 1.4
+
+
+def test_the_lights_error_is_estimated_for_the_variation_that_was_fitted():
+    varied = np.exp(0.4 * np.sin(0.63 * X) * np.sin(0.63 * Y))
+    data = images(medium(absorption=0.05, reduced_scattering=varied), TWO, 0.01)
+    assert fit(data, sides=TWO, noise=0.01, uncertain={"scattering": 0.25}).estimated_error < 0.01
+
+
+def test_outliers_do_not_pull_an_input_once_they_are_known():
+    sides, gains = ("all", *TWO), np.ones((3, 1, N, N))
+    gains[0, 0, 3:8, 3:8] = 3
+    data = images(medium(absorption=0.02), sides, gains=gains)
+    options = {"sides": sides, "misfit": "robust", "uncertain": {"energy": 0.05}}
+    first = fit(data, **options)
+    again = fit(data, resume=first.last, **options)
+    energies = [[x.factors[f"energy_source{k}"]["mean"] for k in (1, 2)] for x in (first, again)]
+    assert np.divide(*energies[0]) == pytest.approx(np.divide(*energies[1]), abs=0.01)

@@ -138,7 +138,7 @@ def _stacked(rows: list[list[Floats]]) -> Floats:
 def unit_of(name: str, length_unit: str) -> str:
     """The unit of a reconstructed field; empty if it has none or is the user's own."""
     name = name.removesuffix("_low").removesuffix("_high")
-    stem = "absorption" if name.startswith("absorption_") else name
+    stem = "absorption" if name.startswith("absorption_") and name != "absorption_factor" else name
     return _UNITS.get(stem, "").format(length_unit)
 
 

@@ -9,6 +9,8 @@ from qpat_fem.inverse.solve.objective import Objective
 # The inputs have settled once no step is this share of its posterior's deviation, or else this
 # large. Neither would show beside the interval.
 _SETTLED, _STILL = 0.2, 0.002
+# The share to which three turns shorten the steps.
+_SWINGING = 0.2
 # No step changes a logarithm by more, since the light is no longer linear there; and after a change
 # of this size in all, it is linearised anew.
 _LONGEST, _STALE = 0.6, 0.4
@@ -20,12 +22,16 @@ class Inputs:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._factors = objective.unknowns.factors
+        self.forget()
+        #: Whether the last step, if any is needed, was within the posterior's deviations.
+        self.are_near = not self._factors.inputs
+
+    def forget(self) -> None:
+        """Start the search anew, since the likelihood has changed."""
         self._scales: LargeScales | None = None
         self._moved = 0.0
         self._before: Floats | None = None
         self._share = 1.0
-        #: Whether the last step, if any is needed, was within the posterior's deviations.
-        self.are_near = not self._factors.inputs
 
     def scales(self, z: Floats) -> LargeScales:
         """The posterior's large scales at z, at which the fields have converged."""
@@ -52,11 +58,12 @@ class Inputs:
             turns = (wanted / deviations**2) @ self._before < 0
             self._share = self._share / 2 if turns else min(1.4 * self._share, 1)
         self._before = None
-        wanted *= self._share
         size = np.max(np.abs(wanted) / np.maximum(deviations, _STILL / _SETTLED))
-        self.are_near = bool(size < 1)
-        if size < _SETTLED:
+        self.are_near = bool(size * self._share < 1)
+        # Steps that keep turning back have reached the error of the rounds' own solutions.
+        if size < _SETTLED or (self._share < _SWINGING and self.are_near):
             return None
+        wanted *= self._share
         change = scales.following(wanted)
         of_fields = np.linalg.norm(change[scales.fields]) / np.sqrt(self._objective.unknowns.width)
         length = max(np.abs(wanted).max(), of_fields)

@@ -135,7 +135,7 @@ def _narrowing(
 ) -> dict[str, float]:
     """For each uncertain input, the share of a typical site's interval that it leaves if known."""
     unknowns, a = objective.unknowns, large.fields
-    own = slice(len(unknowns.names)), slice(len(quantities.weights))
+    own = slice(len(quantities.asked.names)), slice(len(quantities.weights))
     relative = quantities.parts(variance / np.maximum(quantities.values**2, 1e-300)).fields[own]
     logarithms = np.log(relative[:, unknowns.free].clip(min=1e-300))
     fine = np.exp(np.divide(*total(objective.comm, [logarithms.sum(), logarithms.size])))

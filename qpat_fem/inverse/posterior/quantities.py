@@ -26,6 +26,7 @@ class Quantities:
     """All of them in one flat array, around the z of a result that was found from a ``start``.
 
     Attributes:
+        asked: the unknowns that the user has named.
         names: of the unknown fields, and of those that derive from them.
         regions: those with any site, or "all".
         weights: (sites, regions), of their means.
@@ -36,7 +37,7 @@ class Quantities:
         self._method = method
         self._start = start
         self._z = z
-        self._asked = asked = method.asked
+        self.asked = asked = method.asked
         volumes = asked.basis.volumes
         masks = {name: asked.labels == x for name, x in asked.basis.body.regions().items()}
         masks = masks or {"all": np.ones(len(volumes), bool)}
@@ -58,7 +59,7 @@ class Quantities:
         self, found: Mapping[str, Floats], f: Floats, known: Mapping[str, Floats] | None = None
     ) -> dict[str, Floats]:
         """Unknown fields on the sites, followed by those that derive from them."""
-        factors = self._asked.factors.values(f) | self._asked.factors.maps(f)
+        factors = self.asked.factors.values(f) | self.asked.factors.maps(f)
         scaled = {name: x * factors.get(name, 1.0) for name, x in (known or self._known).items()}
         return with_derived(self._start, found, scaled)
 
@@ -71,14 +72,14 @@ class Quantities:
         return self.change(dz) ** 2
 
     def parts(self, flat: Floats) -> Parts:
-        fields, factors = np.split(flat, [len(flat) - len(self._asked.factors)])
+        fields, factors = np.split(flat, [len(flat) - len(self.asked.factors)])
         return Parts(fields.reshape(len(self.names), -1), factors)
 
     def _flat(self, own: Mapping[str, Floats], f: Floats) -> Floats:
         """Where regions with one value each share cells, a region's mean is that own value."""
-        fields = self.with_derived(self._asked.mixed(own), f)
+        fields = self.with_derived(self.asked.mixed(own), f)
         on_sites = averaged = np.nan_to_num(np.array(list(fields.values())))
-        if self._asked.mixing is not None:
+        if self.asked.mixing is not None:
             averaged = np.nan_to_num(list(self.with_derived(own, f, self._known_own).values()))
-        means = total(self._asked.comm, averaged @ self.weights)
+        means = total(self.asked.comm, averaged @ self.weights)
         return np.append(np.hstack([on_sites, means]), f)

@@ -42,13 +42,15 @@ _CELLS_TO_A_TRIANGLE = 8
 
 
 class Adaptation:
-    """A ``medium`` is that for which a round's last light was solved."""
+    """A ``medium`` and its ``tissue`` are those for which a round's last light was solved."""
 
     def __init__(self, experiment: Experiment, basis: Basis) -> None:
         self._experiment, self._basis = experiment, basis
         self.refiner = Refiner(experiment.options, inverse=True)
 
-    def next(self, jacobian: Jacobian, medium: Callable[[], Medium], found: Tissue) -> Resolution:
+    def next(
+        self, jacobian: Jacobian, lit: Callable[[], tuple[Medium, Tissue]], found: Tissue
+    ) -> Resolution:
         """The resolution for the next round, after one that ``found`` a tissue on the sites."""
         transport, experiment = jacobian.chain.transport, self._experiment
         if isinstance(transport, SlabTransport):
@@ -59,9 +61,12 @@ class Adaptation:
             return shaded
         if experiment.options.accuracy is None:
             return transport.resolution
-        if (finer := self.refiner.finer(transport, self.estimate(jacobian, medium()))) is None:
+        medium, tissue = lit()
+        if (
+            finer := self.refiner.finer(transport, self.estimate(jacobian, medium, tissue))
+        ) is None:
             return transport.resolution
-        return self.refiner.sufficient(experiment.discretise, medium(), finer, self._basis.gauge)
+        return self.refiner.sufficient(experiment.discretise, medium, finer, self._basis.gauge)
 
     def shaded(self, resolution: Resolution, found: Tissue) -> Resolution:
         """With the mesh that a tissue on the sites needs, where pixels shade themselves."""
@@ -69,10 +74,11 @@ class Adaptation:
             return resolution
         return resolution._replace(mesh=_adapted(resolution.mesh, self._basis, found))
 
-    def estimate(self, jacobian: Jacobian, medium: Medium, *, keep: bool = False) -> Estimate:
+    def estimate(
+        self, jacobian: Jacobian, medium: Medium, tissue: Tissue, *, keep: bool = False
+    ) -> Estimate:
         """The error of a round's last light. ``keep`` is as for the Estimator."""
         transport, accuracy = jacobian.chain.transport, self._experiment.options.accuracy
-        tissue = transport.mesh.sample(medium, self._experiment.wavelengths)
         gauge = self._basis.gauge(transport.mesh)
         if isinstance(transport, SlabTransport):
             return slab_estimate(transport, jacobian.fluence, medium, tissue, gauge, keep=keep)
