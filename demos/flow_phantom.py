@@ -6,9 +6,9 @@ The numbers are from the figures of Else and others, "The effects of skin tone o
 imaging and oximetry" (BohndiekLab/melanin-phantom-simulation-paper on GitHub). A tube of blood lies
 in a rod whose outer millimetre has melanin. The data are only the tube's mean spectrum, and the
 truth is an oxygen probe's reading. Some of the set-up is not stated, so these assumptions were
-fixed before any fit:
+fixed before any error was seen:
 
-- The rod is 30 mm long, stands in an inVision, and has the water's index. The tube has no wall.
+- The rod is 60 mm long, stands in an inVision, and has the water's index. The tube has no wall.
 - The core is the material "intralipid only", and so is the shell without melanin. The blood
   scatters as the core does. The shell has its own mean scattering, with the core's spectrum.
 - The scattering is uncertain by 25%. The blood has 2,000 µM of haemoglobin, to the default `level`.
@@ -39,7 +39,7 @@ def rod(radii: np.ndarray, folder: Path) -> qp.Domain:
         np.save(folder / "labels.npy", np.uint8((1 + np.searchsorted(radii, distances)) % 4))
     MPI.COMM_WORLD.barrier()
     place = {"spacing": PIXEL, "origin": [-count * PIXEL / 2] * 2, "region_names": REGIONS}
-    return qp.read_domain(folder / "labels.npy", length_unit="mm", cell_size=1, length=30, **place)
+    return qp.read_domain(folder / "labels.npy", length_unit="mm", cell_size=1, length=60, **place)
 
 
 def start(file: Any, melanin: float) -> qp.Medium:
@@ -102,8 +102,8 @@ def main() -> None:
             )
             unmixed = np.linalg.lstsq(spectra, measured)[0]
             found = result.regions["tube"]["oxygen_saturation"].values()
-            shares = 100 * np.array([true, *found, unmixed[0] / unmixed.sum()])
-            rows.append([melanin, *shares, result.misfit[-1]])
+            shares = 100 * np.array([*found, unmixed[0] / unmixed.sum()])
+            rows.append([melanin, true, *shares, result.misfit[-1]])
     if MPI.COMM_WORLD.rank == 0:
         print("| melanin, mg/ml | probe, % | found | interval | linear unmixing | misfit |")
         for row in rows:

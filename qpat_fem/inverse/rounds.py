@@ -37,7 +37,10 @@ def solve(model: Model, resume: Iterate | None, report: Callable[[Iterate], bool
     solution = Solution(
         z, progress, Adaptation(problem.experiment, problem.basis), Inputs(objective)
     )
-    if resume is None and model.method.approaches(fit):
+    together = problem.options.per_region and problem.factors.inputs and not model.method.linear
+    if resume is None and together:
+        solution.inputs.approach(z, model.method.bounds())
+    elif resume is None and model.method.approaches(fit):
         _approach(model, solution)
     while progress.running:
         model.method.minimise(objective, z, progress, last=solution.inputs.are_near)
@@ -107,6 +110,9 @@ def _revise(model: Model, solution: Solution) -> None:
         likelihood = likelihood.revised(fit.data.value)
     rough = not inputs.are_near and fit.doubt > 0
     step = inputs.step(z)
+    if inputs.failure is not None:
+        progress.give_up(inputs.failure)
+        return
     changed = resolution != model.resolution or likelihood is not fit.likelihood
     changed |= rough or step is not None
     if not (changed and progress.next_round()):

@@ -241,3 +241,12 @@ def test_outliers_do_not_pull_an_input_once_they_are_known():
     again = fit(data, resume=first.last, **options)
     energies = [[x.factors[f"energy_source{k}"]["mean"] for k in (1, 2)] for x in (first, again)]
     assert np.divide(*energies[0]) == pytest.approx(np.divide(*energies[1]), abs=0.01)
+
+
+def test_one_region_and_a_scale_are_found_from_a_start_far_off():
+    """In turns they take 16 steps here, and on a real slice they can end in another valley."""
+    data = images(medium(absorption=0.25, reduced_scattering=2.0), noise=0.01, gains=500)
+    start = medium(absorption=0.02, reduced_scattering=2.0)
+    result = fit(data, start, per_region=True, fit_scale=True, noise=0.01)
+    assert pixels(result) == pytest.approx(0.25, rel=0.02)
+    assert result.iterations < 8

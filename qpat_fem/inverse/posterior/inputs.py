@@ -9,8 +9,10 @@ from qpat_fem.inverse.solve.objective import Objective
 # The inputs have settled once no step is this share of its posterior's deviation, or else this
 # large. Neither would show beside the interval.
 _SETTLED, _STILL = 0.2, 0.002
-# The share to which three turns shorten the steps.
-_SWINGING = 0.2
+# The share to which three turns shorten the steps, and that at which the search is given up.
+_SWINGING, _LOST = 0.2, 0.02
+# So many of the longest steps change a value by a factor of 400.
+_JOINT_STEPS = 10
 # No step changes a logarithm by more, since the light is no longer linear there; and after a change
 # of this size in all, it is linearised anew.
 _LONGEST, _STALE = 0.6, 0.4
@@ -23,6 +25,8 @@ class Inputs:
         self._objective = objective
         self._factors = objective.unknowns.factors
         self.forget()
+        #: Why the search was given up.
+        self.failure: str | None = None
         #: Whether the last step, if any is needed, was within the posterior's deviations.
         self.are_near = not self._factors.inputs
 
@@ -59,15 +63,33 @@ class Inputs:
             self._share = self._share / 2 if turns else min(1.4 * self._share, 1)
         self._before = None
         size = np.max(np.abs(wanted) / np.maximum(deviations, _STILL / _SETTLED))
-        self.are_near = bool(size * self._share < 1)
+        self.are_near = bool(size < 1)
         # Steps that keep turning back have reached the error of the rounds' own solutions.
         if size < _SETTLED or (self._share < _SWINGING and self.are_near):
             return None
-        wanted *= self._share
-        change = scales.following(wanted)
+        if self._share < _LOST:
+            self.failure = "the uncertain inputs or the scale do not settle"
+            return None
+        self._before = self._share * wanted
+        return self._limited(scales, scales.following(self._before))
+
+    def approach(self, z: Floats, bounds: tuple[Floats, Floats]) -> None:
+        """Move z by joint steps of the inputs and the fields' large scales, until those are short.
+
+        A region with one value cannot follow the data under inputs that are far off. Fitted alone,
+        it may end in another valley, since a pressure first rises and then falls with absorption.
+        """
+        for _ in range(_JOINT_STEPS):
+            scales = self.scales(z)
+            z[:] = (z + self._limited(scales, scales.belief(white=True).mean)).clip(*bounds)
+            if self._moved < _STALE:
+                break
+        self.forget()
+
+    def _limited(self, scales: LargeScales, change: Floats) -> Floats:
+        """A change of the large scales, as a step of z."""
         of_fields = np.linalg.norm(change[scales.fields]) / np.sqrt(self._objective.unknowns.width)
-        length = max(np.abs(wanted).max(), of_fields)
-        self._before = wanted
+        length = max(np.abs(change[scales.inputs]).max(), of_fields, 1e-300)
         self._moved += min(length, _LONGEST)
         # A scarce absorber's logarithm may be asked to change without bound.
         return scales.in_z(change * min(1, _LONGEST / length)).clip(-2 * _LONGEST, 2 * _LONGEST)

@@ -109,6 +109,11 @@ class Progress:
                 self.converged = self._is_lost(min(promised / 10, self.gain))
             self.failure = None if self.converged else "no step lowers the objective any more"
 
+    def give_up(self, reason: str) -> None:
+        """End the run as not converged."""
+        self.converged = False
+        self.failure = reason
+
     def is_negligible(self, gain: float) -> bool:
         """By the tolerance."""
         return gain <= self._tolerance * max([*self._values[-1:], self._count / 2])
