@@ -172,7 +172,7 @@ class Preconditioner:
     def _border(self, curvature: Curvature) -> PETSc.Mat:
         """The prior's rows and columns of the texture's terms."""
         unknowns = self._unknowns
-        units = map(unknowns.unit_factor, curvature.texture.places.ravel())
+        units = map(unknowns.unit_factor, curvature.texture.places.ravel().tolist())
         columns = np.array([unknowns.collect(curvature.times(x)) for x in units]).T
         pattern, of_sites = self._border_pattern
         return pattern.matrix(np.append(columns, columns[of_sites]))
