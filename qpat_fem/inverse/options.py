@@ -128,8 +128,8 @@ class Options:
     )
     texture: float | Mapping[str, float] | None = option(
         "How the unknowns vary smoothly: the deviation of their logarithm and its length, as in "
-        "{ deviation = 0.3, length = 3.0 }. Those are tissue's, in mm, and the default. 0 is a "
-        "phantom of uniform parts.",
+        "{ deviation = 0.3, length = 3.0 }. Those are tissue's, in mm, and the default unless a "
+        "weight is stated. 0 is a phantom of uniform parts.",
         None,
     )
     level: float | None = option(
@@ -202,7 +202,8 @@ class Options:
         """The texture of the unknowns, if they have one."""
         stated = _spread("texture", _TEXTURE.deviation if self.texture is None else self.texture)
         usual = self.prior in ("tv", "h1") and not self.per_region and self.method != "explicit"
-        if stated.deviation == 0 or (self.texture is None and not usual):
+        # A user who states the weight has chosen how smooth the result is to be.
+        if stated.deviation == 0 or (self.texture is None and (self.weights or not usual)):
             return None
         return Spread(stated.deviation, stated.length or _tissue_length(length_unit))
 

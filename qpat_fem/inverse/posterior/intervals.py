@@ -117,10 +117,8 @@ def _of_large_scales(large: LargeScales, fine: FineScales) -> tuple[Floats, Iter
 
     def changes() -> Iterator[Floats]:
         values, vectors = np.linalg.eigh(covariance[np.ix_(inputs, inputs)])
-        roots: Floats = covariance[:, inputs] @ vectors / np.sqrt(values)
-        if len(inputs):
-            turn: Floats = np.linalg.svd(roots[a])[2]
-            roots = roots @ turn.T
+        plain = covariance[:, inputs] @ vectors / np.sqrt(values)
+        roots = plain @ np.linalg.svd(plain[a])[2].T if len(inputs) else plain
         followed = large.following(roots[inputs])
         for k, root in enumerate(roots.T):
             settling = fine.settling(large.point(followed[:, k])) if k < _FOLLOWED else 0

@@ -35,16 +35,13 @@ def choose_prior(
         weights *= options.prior != "none"
         edges = kind(basis, weights, known)
     else:
-        automatic = weights = np.full(unknowns.width, options.weights.get(unknowns.names[0], 1.0))
+        weights = np.full(unknowns.width, options.weights.get(unknowns.names[0], 1.0))
         edges = Wrapped(options.prior, basis, inflation * weights[0])
 
     deviations: Floats = np.zeros(0)
     spectrum: Floats = np.ones(COUNT - 1)
     if (texture := options.texture_in(basis.body.length_unit)) is not None:
         deviations = np.full(unknowns.width, texture.deviation)
-        if options.texture is None:
-            # A user who raises the weight wants a smoother result, which the texture would undo.
-            deviations *= automatic / np.maximum(weights, automatic)
         spectrum = basis.modes.variances(texture.length or 0)[1:]
     composed = not linear and isinstance(options.prior, str)
     composition = Composition(unknowns, identity=not composed, signed=measurement.signed)
