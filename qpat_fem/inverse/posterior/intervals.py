@@ -123,8 +123,8 @@ def _of_large_scales(large: LargeScales, fine: FineScales) -> tuple[Floats, Iter
         for k, root in enumerate(roots.T):
             settling = fine.settling(large.point(followed[:, k])) if k < _FOLLOWED else 0
             yield large.in_z(root) + settling
-        values, vectors = np.linalg.eigh(rest[np.ix_(a, a)])
-        for root in (vectors * np.sqrt(values.clip(min=0))).T:
+        variances, axes = np.linalg.eigh(rest[np.ix_(a, a)])
+        for root in (axes * np.sqrt(variances.clip(min=0))).T:
             yield large.in_z(np.pad(root, (0, len(mean) - len(a))))
 
     return large.in_z(mean - given.mean), changes()
