@@ -33,7 +33,10 @@ _ORIGIN = [-HALF_WIDTH, -HALF_WIDTH]
 
 @dataclass(frozen=True)
 class Section:
-    """Arrays on the images' pixels. Label 1 is all that is neither an organ nor a large vessel."""
+    """Arrays on the images' pixels. Label 1 is all that is neither an organ nor a large vessel.
+
+    The ``tissues`` and the exact ``pressures`` are on pixels of half the size.
+    """
 
     labels: Any
     oxygenated: Any
@@ -41,6 +44,8 @@ class Section:
     images: Any
     noise: float
     scattering: float
+    tissues: Any
+    pressures: Any
 
 
 def image(values: Any, spacing: float = PIXEL) -> qp.Image:
@@ -113,6 +118,8 @@ def section(seed: int, folder: Any, *, uniform: bool = False) -> Section:
         images * random.normal(1, noise, images.shape),
         noise,
         float(np.exp(np.log(scattering[inside]).mean())) / TYPICAL["scattering"],
+        tissues * inside,
+        np.array(exact),
     )
 
 

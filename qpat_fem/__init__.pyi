@@ -18,11 +18,11 @@ from .forward.resources import in_groups as in_groups
 from .forward.simulation import Simulation as Simulation
 from .geometry.domain import Domain as Domain
 from .geometry.image import Image as Image
-from .instruments.acoustics.grid import record as record
+from .instruments.acoustics.recording import record as record
 from .inverse.forward_model import ForwardModel as ForwardModel
-from .inverse.initial_pressure import initial_pressure as initial_pressure
 from .inverse.reconstruct import reconstruct as reconstruct
 from .inverse.result import Reconstruction as Reconstruction
+from .inverse.sound.initial_pressure import initial_pressure as initial_pressure
 from .meshing.extrusion import extrude as extrude
 from .meshing.shapes import disk as disk
 from .model.beams import Aperture as Aperture

@@ -73,6 +73,11 @@ def offset(comm: Comm, count: int) -> int:
     return int(comm.exscan(count) or 0)
 
 
+def share_of(comm: Comm, count: int) -> slice:
+    """This rank's run of so many items."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
 @contextmanager
 def collectively(comm: Comm) -> Iterator[None]:
     """Raise on every rank an InputError or a ConvergenceError that some rank raises in the block.

@@ -18,16 +18,19 @@ from qpat_fem.files.case.parsing import read_case_file
 from qpat_fem.files.case.plausibility import looks_like_a_scan
 from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.contents import unit_of
-from qpat_fem.forward.discretisation import Discretisation, LightLink
+from qpat_fem.forward.discretisation import LightLink
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image
 from qpat_fem.inverse import identifiability
+from qpat_fem.inverse.data.series import Series
 from qpat_fem.inverse.duration import duration, in_words
-from qpat_fem.inverse.initial_pressure import back_projection
 from qpat_fem.inverse.methods.choice import METHODS
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.problem import Problem, posed
+from qpat_fem.inverse.sound.initial_pressure import back_projection, of_view, sensor_of
+from qpat_fem.inverse.sound.parameters import TISSUE
+from qpat_fem.model.detectors import Detectors
 from qpat_fem.model.fields import cell_values
 from qpat_fem.transport.resolution import decay_rates
 
@@ -68,7 +71,6 @@ def check(
 
 def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
     """A case in words, and its Study with images in place of any signals."""
-    detectors = list(_detectors(study))
     with about(path):
         problem = None
         if study.options and study.data:
@@ -76,22 +78,20 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
             problem = posed(study.experiment, study.data, study.medium, options, determined=True)
             if options.method in METHODS:  # This refuses bounds and regions as a run would.
                 METHODS[options.method](problem.basis, problem.tissue, problem.factors, options)
+        detectors = list(_detectors(study, problem))
         if study.heard is not None:  # From here on, its back-projections stand for the data.
-            unit, comm = case.length_unit, study.experiment.domain.world
-            images = [[back_projection(row[0], study.heard, unit, comm)] for row in study.data]
-            study = replace(study, data=images)
+            study = replace(study, data=_back_projections(study, study.heard, problem))
         # This refuses sources that light nothing.
         if problem is None:
             transport: LightLink = study.experiment.discretise(study.medium)[0]
         else:
-            thickness = problem.basis.thickness
-            transport = Discretisation(study.experiment, study.medium, thickness).at(None)[0]
+            transport = problem.light().at(None)[0]
         if unknowns := study.options.get("unknowns"):
             identifiability.check_spectra(study.tissue, unknowns)
             identifiability.check_data(study.experiment, study.tissue, unknowns)
     sections = {
         "Mesh": _mesh(study.experiment.domain),
-        "Medium": _medium(study),
+        "Medium": _medium(case, study),
         "Sources": _sources(case, study, transport),
         **({"Detectors": iter(detectors)} if detectors else {}),
         "Job": _job(case, study, transport, problem),
@@ -106,6 +106,21 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
             "factor of 2 or more."
         )
     return "\n".join(lines), study
+
+
+def _back_projections(study: Study, heard: Image, problem: Problem | None) -> list[list[Image]]:
+    """Of each source's first pulse, over all pixels, with the focus that a fit would have."""
+    domain = study.experiment.domain
+    if problem is not None and isinstance(problem.measurement, Series):
+        hearing = problem.measurement.hearing
+    else:
+        hearing = of_view(heard, domain.length_unit, domain.world, domain, study.medium)
+    images = []
+    for row in study.data:
+        pulses, scene = hearing.tuned(row[:1])
+        scene = replace(scene, heard=np.arange(heard.values.size))
+        images.append([back_projection(sensor_of(domain.world, pulses, scene))])
+    return images
 
 
 def draw_study(study: Study, path: Path, target: Path) -> bool:
@@ -158,7 +173,7 @@ def _mesh(domain: Domain) -> Iterator[tuple[str, str]]:
         yield "fields", ", ".join(domain.fields)
 
 
-def _medium(study: Study) -> Iterator[tuple[str, str]]:
+def _medium(case: CaseFile, study: Study) -> Iterator[tuple[str, str]]:
     domain, tissue = study.experiment.domain, study.tissue
     per, optics, cosine = f"1/{domain.length_unit}", tissue.optics(), tissue.phase.moments(2)[1]
     if study.experiment.wavelengths is not None:
@@ -171,6 +186,12 @@ def _medium(study: Study) -> Iterator[tuple[str, str]]:
     yield "anisotropy", _range(domain, cosine.round(9))
     yield "gruneisen", _range(domain, optics.gruneisen)
     yield "refractive index", _range(domain, tissue.refractive_index)
+    for name, unit in (("sound_speed", "m/s"), ("sound_attenuation", "dB/(cm MHz)")):
+        if name in case.medium.model_fields_set:
+            yield (
+                name.replace("_", " "),
+                _range(domain, cell_values(domain, getattr(study.medium, name), name), unit),
+            )
     paths = (optics.absorption + optics.scattering) * domain.cells.widths
     rates = decay_rates(domain.dim, optics.absorption, optics.scattering * (1 - cosine))
     decay = rates * domain.cells.widths
@@ -223,24 +244,44 @@ def _sources(case: CaseFile, study: Study, transport: LightLink) -> Iterator[tup
             yield "", "{} NaN, {} negative, {} zero".format(*counts)
 
 
-def _detectors(study: Study) -> Iterator[tuple[str, str]]:
+def _detectors(study: Study, problem: Problem | None) -> Iterator[tuple[str, str]]:
     unit = study.experiment.domain.length_unit
+    found = {} if problem is None else problem.measurement.settings()
     for array in study.detectors[:1]:
         points = array.positions
         yield "positions", f"{len(array)}, {_span(points.min(axis=0), points.max(axis=0), unit)}"
         yield "sampling", f"{array.sampling_rate:g} MHz from {array.start:g} µs"
-        yield "waves", f"{array.waves}, at {array.sound_speed:g} m/s"
-        flat = array.impulse_response is None and array.centre_frequency is None
+        speed = found.get("sound_speed", array.surroundings)
         yield (
-            "response",
-            f"{'flat' if flat else 'stated'}; elements {array.element_width:g} {unit} wide",
+            "waves",
+            f"{array.waves}, at {speed:.5g} m/s"
+            + " as focused" * ("sound_speed" in found and speed != array.sound_speed),
         )
+        if TISSUE in found:
+            yield "", f"in the tissue at {found[TISSUE]:.5g} m/s on average"
+        flat = array.impulse_response is None and array.centre_frequency is None
+        yield "response", "flat" if flat else "stated"
+        yield "elements", _elements(array, unit)
+        if "band" in found:
+            yield "band", "{:.3g} to {:.3g} MHz".format(*found["band"])
     for number, row in enumerate(study.data if study.heard is not None else (), start=1):
         shape, missing = row[0].values.shape, np.isnan(row[0].values).mean()
         yield f"source {number}", f"{len(row)} pulse(s) of {shape[1]} samples, {missing:.0%} masked"
     if study.heard is not None:
         shape = " x ".join(map(str, study.heard.values.shape))
         yield "heard from", f"{shape} pixels of {study.heard.spacing[0]:g} {unit}"
+
+
+def _elements(array: Detectors, unit: str) -> str:
+    if array.element_diameter:
+        text = f"round, {array.element_diameter:g} {unit} across"
+    else:
+        text = f"{array.element_width:g} {unit} wide"
+        if not array.has_focus:
+            return text + "; their height does not count" * bool(array.element_height)
+        text += f" and {array.element_height:g} high"
+    focus = array.element_focus
+    return text + (", flat" if focus is None else f", curved with a radius of {focus:g}")
 
 
 def _instrument(domain: Domain, image: Image) -> Iterator[str]:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from qpat_fem.base.parallel import Comm
 from qpat_fem.base.progress_bar import Advance, as_line, progress_bar
@@ -117,6 +118,14 @@ def describe_error(result: Simulation | Reconstruction) -> str:
     resolution = "{light_cells:,} cells and {ordinates} ordinates".format(**result.settings)
     error = f"{result.estimated_error:.1%}" + f" ({parts})" * bool(parts)
     return f"The light's estimated error is {error} with {resolution}."
+
+
+def describe_speeds(found: Mapping[str, Any]) -> str:
+    """The speeds of sound among a result's settings."""
+    text = f"Sound travels at {found['sound_speed']:.1f} m/s in the surroundings"
+    if "tissue_sound_speed" in found:
+        text += f", and at {found['tissue_sound_speed']:.1f} in the tissue on average"
+    return text + "."
 
 
 def describe_intervals(result: Reconstruction) -> Iterator[str]:

@@ -14,7 +14,13 @@ import numpy as np
 
 from qpat_fem.base.errors import ConvergenceError, InputError, about
 from qpat_fem.base.parallel import collectively
-from qpat_fem.commands.console import Console, describe_error, describe_intervals, describe_losses
+from qpat_fem.commands.console import (
+    Console,
+    describe_error,
+    describe_intervals,
+    describe_losses,
+    describe_speeds,
+)
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
 from qpat_fem.files.case.frames import at_frame, frame_numbers
@@ -143,6 +149,8 @@ def _into_folder(
             console.say(describe_error(result))
         if study.options.get("fit_scale"):
             console.say(f"The data are {result.scale:.6g} times the pressure.")
+        if "sound_speed" in result.settings:
+            console.say(describe_speeds(result.settings))
         if result.explained is not None:
             console.say(f"The fit explains {result.explained:.1%} of the signal.")
         for line in describe_intervals(result):

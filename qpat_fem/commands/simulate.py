@@ -15,7 +15,7 @@ from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.forward.simulation import Simulation
-from qpat_fem.instruments.acoustics.grid import record
+from qpat_fem.instruments.acoustics.recording import record
 from qpat_fem.model.detectors import Signals
 
 
@@ -78,7 +78,7 @@ def _recorded(case: CaseFile, study: Study, light: Simulation) -> list[list[Sign
         energies = np.resize(table.energy, count).tolist() if table.energy else [None] * count
         pulses = []
         for pressure, wavelength, energy in zip(pressures, wavelengths, energies, strict=True):
-            heard = record(light.domain, pressure, detectors)
+            heard = record(light.domain, pressure, detectors, medium=study.medium)
             detectors = heard.detectors  # The first pulse has settled the number of samples.
             pulses.append(replace(heard, wavelength=wavelength, pulse_energy=energy))
         rows.append(pulses)

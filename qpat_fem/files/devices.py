@@ -99,6 +99,9 @@ def detector_keys(
     if (places := table.positions) is not None and places.arc is not None:
         angles = np.radians(np.linspace(places.arc.first, places.arc.last, places.arc.count))
         keys["positions"] = places.arc.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    elif places is not None and places.line is not None:
+        along = (np.arange(places.line.count) - (places.line.count - 1) / 2) * places.line.pitch
+        keys["positions"] = np.column_stack([along, 0 * along])
     elif places is not None and places.file is not None:
         keys["positions"] = signals.read_array(find(places.file), places.key, "positions")
     elif places is not None:

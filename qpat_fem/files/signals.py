@@ -23,7 +23,8 @@ from qpat_fem.model.detectors import Detectors, Signals
 
 #: The keywords of Detectors, under which a file of arrays may state them too.
 DETECTOR_KEYS = tuple(x.name for x in fields(Detectors))
-_LENGTHS = ("positions", "thickness", "element_width")
+_ELEMENT = ("element_width", "element_height", "element_diameter", "element_focus")
+_LENGTHS = ("positions", "thickness", *_ELEMENT)
 _RESPONSES = {"impulse_response", "zero"}, {"centre_frequency", "bandwidth"}
 _AXES = ("source", "frame", "wavelength", "detector", "sample")
 _NAMES = ("signals", "series")
@@ -130,13 +131,22 @@ def stated_detectors(raw: RawSeries, length_unit: str) -> dict[str, Any]:
 
 
 def make_detectors(*layers: Mapping[str, Any]) -> Detectors:
-    """From keywords, of which the later ones count. A response replaces an earlier one whole."""
+    """From keywords, of which the later ones count.
+
+    A response replaces an earlier one whole, and so does an element of another shape.
+    """
     keys: dict[str, Any] = {}
     for layer in layers:
         if stray := layer.keys() - set(DETECTOR_KEYS):
             raise unknown_name("key of the detectors", min(stray), DETECTOR_KEYS)
         if layer.keys() & {"impulse_response", "centre_frequency"}:
             keys = {k: x for k, x in keys.items() if not any(k in kind for kind in _RESPONSES)}
+        if layer.get("element_diameter"):
+            keys = {k: x for k, x in keys.items() if k not in _ELEMENT}
+        elif layer.get("element_width") or layer.get("element_height"):
+            keys.pop("element_diameter", None)
+        if layer.get("element_height") == 0 and not layer.get("element_diameter"):
+            keys.pop("element_focus", None)
         keys |= layer
     if missing := [x for x in ("positions", "sampling_rate", "sound_speed") if x not in keys]:
         raise InputError(f"nothing states the detectors' {' or '.join(missing)}. Add that.")

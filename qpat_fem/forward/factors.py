@@ -27,8 +27,6 @@ from qpat_fem.model.spectra import PowerLaw
 from qpat_fem.model.tissue import Optics, Term, Tissue
 
 SCALE, EXPONENT = "scale", "scattering_exponent"
-#: A time that is added, and so has no logarithm taken.
-DELAY = "delay"
 #: Whether each kind of energy has a factor for each source, and for each wavelength.
 ENERGIES = {"energy": (True, True), "source_energy": (True, False)}
 ENERGIES["wavelength_energy"] = (False, True)
@@ -59,7 +57,6 @@ class Factors:
         unknowns: the fields that are no known inputs.
         shape: the numbers of sources and wavelengths.
         uncertain: by the input's name.
-        of_instrument: the names of the instrument's own parameters.
         textured: how many fields have a texture.
 
     Attributes:
@@ -69,7 +66,6 @@ class Factors:
         deviations: of the numbers' priors: 0 holds one still, and inf leaves it free.
         fitted: those numbers that are estimated.
         with_fields: those that are estimated along with the fields.
-        of_instrument: the places of the instrument's parameters among them.
         on_images: (sources, wavelengths, numbers), 1 where a factor multiplies an image.
         unit: the scale at f = 0.
     """
@@ -85,7 +81,6 @@ class Factors:
         uncertain: Mapping[str, Spread],
         *,
         fit_scale: bool = False,
-        of_instrument: Collection[str] = (),
         textured: int = 0,
     ) -> None:
         self._comm = comm
@@ -106,15 +101,13 @@ class Factors:
         members = {SCALE: [SCALE]} if fit_scale else {}
         variations: dict[str, Floats] = {}
         for name, spread in uncertain.items():
-            _check(name, spread, tissue, unknowns, factors, of_instrument)
+            _check(name, spread, tissue, unknowns, factors)
             # This makes the factor log-normal with a median of 1.
             deviation = float(np.sqrt(np.log1p(spread.deviation**2)))
             own = _energies(name, shape) if name in ENERGIES and name not in tissue.terms else {}
-            factors |= dict.fromkeys(
-                own or [name], spread.deviation if name == DELAY else deviation
-            )
+            factors |= dict.fromkeys(own or [name], deviation)
             images |= own
-            if deviation and name not in of_instrument:
+            if deviation:
                 members[name] = list(own or [name])
             if deviation and spread.length is not None:
                 variances = np.append(
@@ -139,7 +132,6 @@ class Factors:
         self.with_fields: Bools = self.fitted.copy()
         for places in self.inputs.values():
             self.with_fields[places] = False
-        self.of_instrument = [k for k, x in enumerate(self.names) if self.with_fields[k]]
         self.on_images = np.zeros((*shape, len(self)))
         for name, chosen in images.items():
             self.on_images[:, :, self.names.index(name)] = chosen
@@ -172,7 +164,7 @@ class Factors:
     def values(self, f: Floats) -> dict[str, float]:
         """The fitted factors themselves, by name."""
         return {
-            name: float(f[k] if name == DELAY else np.exp(f[k]) * self._unit_of(name))
+            name: float(np.exp(f[k]) * self._unit_of(name))
             for k, name in enumerate(self.names)
             if self.fitted[k]
         }
@@ -188,7 +180,7 @@ class Factors:
         f = np.zeros(len(self))
         for k, name in enumerate(self.names):
             if name in values:
-                f[k] = values[name] if name == DELAY else np.log(values[name] / self._unit_of(name))
+                f[k] = np.log(values[name] / self._unit_of(name))
         for name, places in self.terms.items():
             if len(coefficients.get(name, ())) == len(places):
                 f[places] = coefficients[name]
@@ -313,9 +305,8 @@ def _check(
     tissue: Tissue,
     unknowns: Collection[str],
     present: Collection[str],
-    of_instrument: Collection[str],
 ) -> None:
-    known = [*tissue.terms, EXPONENT, *ENERGIES, *of_instrument]
+    known = [*tissue.terms, EXPONENT, *ENERGIES]
     if name not in known:
         raise unknown_name("input in uncertain", name, [x for x in known if x not in unknowns])
     if name in unknowns:

@@ -8,7 +8,7 @@ from qpat_fem.instruments.sites import Approximation
 
 
 class Instrument(Link, ABC):
-    """The link from the pressure and the logarithms of the factors to the data.
+    """The link from the pressure to the data.
 
     The pressure has the shape (sources, wavelengths, sites, nodes). The data are linear in it, and
     have the shape (sources, wavelengths, data).
@@ -20,7 +20,7 @@ class Instrument(Link, ABC):
     approximations: dict[tuple[int, ...], Approximation]
 
     @abstractmethod
-    def at(self, pressure: Vector, factors: Vector) -> Tangent: ...
+    def at(self, pressure: Vector) -> Tangent: ...
 
     @abstractmethod
     def approximation_weights(self, weights: Floats) -> Floats:

@@ -3,7 +3,7 @@
 x --Unknowns--> fields --Coefficients--> σa, σs --Transport--> fluence
                   └---------------------------------------------┴--Pressure--> --instrument-->
 
-The logarithms of the factors enter the Coefficients, the Pressure and the instrument.
+The logarithms of the factors enter the Coefficients and the Pressure.
 """
 
 from collections.abc import Callable
@@ -89,7 +89,7 @@ class Jacobian:
     @cached_property
     def data(self) -> Tangent:
         """A Jacobian that only steers is never asked for this, which is costly for sound."""
-        return self.chain.instrument.at(self.pressure.value, self.point.factors)
+        return self.chain.instrument.at(self.pressure.value)
 
     @property
     def value(self) -> Vector:
@@ -108,7 +108,7 @@ class Jacobian:
 
     def derivative(self, dx: Vector, df: Vector, tolerance: float = 1e-12) -> Vector:
         """J (dx, df)."""
-        return self.data.derivative(self.pressure_derivative(dx, df, tolerance), df)
+        return self.data.derivative(self.pressure_derivative(dx, df, tolerance))
 
     def pressure_derivative(self, dx: Vector, df: Vector, tolerance: float | None) -> Vector:
         """The change of the pressure; without a ``tolerance``, as if the light stood still."""
@@ -120,9 +120,8 @@ class Jacobian:
 
     def transpose(self, load: Vector, tolerance: float = 1e-12, *, warm: bool = False) -> Point:
         """Jᵀ load. ``warm`` is as for the Fluence."""
-        on_pressure, of_instrument = self.data.transpose(load)
-        on_x, on_factors = self.pressure_transpose(on_pressure, tolerance, warm=warm)
-        return Point(on_x, on_factors + of_instrument)
+        [on_pressure] = self.data.transpose(load)
+        return self.pressure_transpose(on_pressure, tolerance, warm=warm)
 
     def pressure_transpose(self, on_pressure: Vector, tolerance: float, *, warm: bool) -> Point:
         """The transpose of `pressure_derivative`."""

@@ -45,7 +45,7 @@ def duration(link: LightLink, problem: Problem, pairs: float) -> float:
     ``link`` is the light on the user's mesh. ``pairs`` counts the detectors times the pixels that
     they hear, and is 0 for images.
     """
-    _, _, _, options, basis, tissue, factors, _ = problem
+    _, _, _, options, basis, tissue, factors, _, _ = problem
     settings, flat, world = link.settings, link.mesh.flat, link.domain.world
     images, fields, sites = int(np.prod(link.shape)), len(options.unknowns), basis.rows.count()
     kinds = {tissue.terms[name].coefficient for name in options.unknowns}

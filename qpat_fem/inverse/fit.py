@@ -73,23 +73,19 @@ class Fit(ABC):
 
     def heard(self, pressure: Vector) -> Vector:
         """The change of the residual with that of the pressure alone."""
-        still = self.unknowns.factors.vector(0.0 * self.unknowns.factors.fitted)
-        return self.residual.derivative(self.data.derivative(pressure, still))
+        return self.residual.derivative(self.data.derivative(pressure))
 
-    def heard_transpose(self, residual: Vector) -> tuple[Vector, ...]:
-        """The loads on the pressure and on the instrument's parameters."""
-        return self.data.transpose(*self.residual.transpose(residual))
+    def heard_transpose(self, residual: Vector) -> Vector:
+        """The transpose of `heard`."""
+        return self.data.transpose(*self.residual.transpose(residual))[0]
 
     def whitened(self, change: Point) -> Vector:
         """The change of the residual."""
-        data = self.data.derivative(self.pressure_change(change), change.factors)
-        return self.residual.derivative(data)
+        return self.heard(self.pressure_change(change))
 
     def pull(self, residual: Vector) -> Point:
         """The transpose of `whitened`."""
-        on_pressure, of_instrument = self.heard_transpose(residual)
-        on_x, on_factors = self.pressure_transpose(on_pressure)
-        return Point(on_x, on_factors + of_instrument)
+        return self.pressure_transpose(self.heard_transpose(residual))
 
     def normal(self, change: Point) -> Point:
         """The Gauss-Newton Hessian times a change."""

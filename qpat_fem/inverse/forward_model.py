@@ -15,7 +15,6 @@ from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.base.spaces import Tangent, Vector
-from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.geometry.image import Image
 from qpat_fem.inverse.bases.pixels import PixelBasis
@@ -26,9 +25,6 @@ from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.problem import posed
 from qpat_fem.model.fields import Function
 from qpat_fem.model.medium import Medium, with_fields
-
-# The share by which a user's optimiser is taken to change the scattering, if that is unknown.
-_FREE_SCATTERING = 0.5
 
 
 class _Fields(Unknowns):
@@ -44,7 +40,8 @@ class ForwardModel:
     The parameters are the first unknown on all sites, then the second, and so on. Sites are cells
     in the order of the mesh file, pixels in the order of the flattened image, or regions by their
     numbers. The data run through the sources, within each through the wavelengths, and then
-    through the sites that have a datum, or through the detectors and their samples that count.
+    through the sites that have a datum, or through the detectors and their samples that count. If
+    the detectors state a ``band``, the samples' cosine coefficients within it take their place.
 
     Args:
         experiment, data, start: as for `reconstruct`. With None for the data, the prediction is the
@@ -79,12 +76,11 @@ class ForwardModel:
         given = {"unknowns": unknowns, "basis": basis, "pixel_size": pixel_size, "mask": mask}
         options = Options(**given, **sites, noise=0.0, texture=0)
         everywhere = [[1.0] * experiment.shape[1]] * experiment.shape[0]
-        problem = posed(experiment, everywhere if data is None else data, start, options)
+        problem = posed(experiment, everywhere if data is None else data, start, options, raw=True)
         self._basis = own = problem.basis
         self._medium, self._tolerance = start, experiment.options.tolerance or 1e-8
         self._unknowns = _Fields(own, problem.tissue, options.unknowns, problem.factors, **sites)
-        doubt = _FREE_SCATTERING * ("scattering" in options.unknowns)
-        transport, tissue = Discretisation(experiment, start, own.thickness, doubt=doubt).at(None)
+        transport, tissue = problem.light().at(None)
         instrument = problem.measurement.instrument
         self._latest: tuple[Floats, Jacobian] | None = None
         self._chain = Chain.joining(self._unknowns, transport, tissue, instrument)

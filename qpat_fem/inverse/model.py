@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.factors import SCALE
 from qpat_fem.forward.transport import Resolution
 from qpat_fem.geometry.overlap import MANY_VOXELS
@@ -27,7 +26,7 @@ _FIRST_TOLERANCE = 1e-8
 
 
 class Model:
-    """It solves for the start's light. ``follows`` is as for a Discretisation.
+    """It solves for the start's light.
 
     Attributes:
         resolution: of the light.
@@ -36,11 +35,12 @@ class Model:
         weights: of the prior, for each fitted field.
     """
 
-    def __init__(self, problem: Problem, *, follows: bool = False) -> None:
-        experiment, start, _, options, basis, tissue, factors, measurement = self.problem = problem
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        experiment, _, _, options, basis, tissue, factors, light, measurement = problem
         identifiability.check_data(experiment, tissue, options.unknowns)
         self.method = METHODS[options.method](basis, tissue, factors, options)
-        self.discretisation = Discretisation(experiment, start, basis.thickness, follows=follows)
+        self.discretisation = light()
         chain = self._chain(None)
         origin = chain.unknowns.point(0.0, 0.0)
         tolerance = SINGLE if chain.transport.mesh.flat else _FIRST_TOLERANCE

@@ -10,6 +10,7 @@ from qpat_fem.base.options import fraction, not_negative, option, positive, sett
 from qpat_fem.base.units import centimetres
 from qpat_fem.forward.factors import EXPONENT, Spread
 from qpat_fem.inverse.priors.own import OwnPrior
+from qpat_fem.inverse.sound.parameters import TISSUE
 from qpat_fem.model.fields import Coefficient
 
 #: Of the PETSc options of all inversions.
@@ -88,7 +89,8 @@ class Options:
         "Known inputs on which one factor is fitted, each with its relative standard deviation: "
         '"scattering", "scattering_exponent", "gruneisen", "absorption", a chromophore, and '
         '"energy" for each image, "source_energy" or "wavelength_energy". With signals also '
-        '"sound_speed", and a "delay" whose deviation is in µs. With '
+        '"sound_speed" of the surroundings, "tissue_sound_speed", and a "delay" whose deviation '
+        "is in µs. With "
         "{ deviation = 0.25, length = 4.0 } in place of the number, an input of the tissue is also "
         "fitted from place to place.",
         None,
@@ -96,15 +98,15 @@ class Options:
     uncertainty: bool = option("Also find 95% intervals.", False)
     noise: float | None = option(
         "The relative standard deviation of a pixel, or of a cell of other data. For signals it is "
-        "relative to the largest sample. By default it is estimated from the data, unless any "
-        "part of the noise is stated. 0 means exact images.",
+        "relative to the largest sample, and is the least at any frequency. By default it is "
+        "estimated from the data, unless any part of the noise is stated. 0 means exact images.",
         None,
         rule=_relative,
     )
     noise_floor: float | None = option(
         "Its absolute part, in the data's unit. By default it is estimated from negative, "
         "clipped or rounded pixels, unless the image states its deviation or the method is "
-        "explicit; for signals, from the quiet samples.",
+        "explicit.",
         None,
         rule=not_negative,
     )
@@ -208,11 +210,11 @@ class Options:
         return Spread(stated.deviation, stated.length or _tissue_length(length_unit))
 
     def uncertain_in(self, length_unit: str) -> dict[str, Spread]:
-        """The uncertain inputs. In tissue, an uncertain scattering also varies by as much."""
+        """The uncertain inputs. In tissue, the scattering and the sound's speed also vary."""
         spreads = {k: _spread(f"the uncertain {k}", x) for k, x in (self.uncertain or {}).items()}
         texture = self.texture_in(length_unit)
         length = texture.length if texture else _tissue_length(length_unit)
-        for name in ("scattering", EXPONENT):
+        for name in ("scattering", EXPONENT, TISSUE):
             if name in spreads and spreads[name].length is None and not self.is_phantom:
                 spreads[name] = Spread(spreads[name].deviation, length, stated=False)
         return spreads

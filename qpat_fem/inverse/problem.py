@@ -1,16 +1,18 @@
 """A user's data and starting medium, checked and put on the sites of a basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpat_fem.base.errors import InputError, warn_user
+from qpat_fem.forward.along_z import AlongZ, along_z
+from qpat_fem.forward.discretisation import Discretisation
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import Factors
 from qpat_fem.geometry.image import Image
-from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.bases.basis import Basis
 from qpat_fem.inverse.bases.choice import choose_basis
@@ -19,6 +21,7 @@ from qpat_fem.inverse.data.measurement import Datum, Measurement, arranged
 from qpat_fem.inverse.data.series import Series, series_pixels
 from qpat_fem.inverse.methods.choice import METHODS
 from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.sound.parameters import PARAMETERS
 from qpat_fem.model.detectors import Signals
 from qpat_fem.model.medium import Medium
 from qpat_fem.model.region_means import RegionMeans
@@ -26,6 +29,8 @@ from qpat_fem.model.tissue import Tissue, sample
 
 # In nm: by how much the wavelength that signals state may differ from the experiment's.
 _SAME_WAVELENGTH = 0.5
+# The share by which a user's optimiser is taken to change the scattering, if that is unknown.
+_FREE_SCATTERING = 0.5
 
 
 class Problem(NamedTuple):
@@ -35,6 +40,7 @@ class Problem(NamedTuple):
         table: the data as the user gave them, [source][wavelength].
         options: with the misfit settled.
         tissue: the ``start`` on the sites of the ``basis``.
+        light: gives the light's equations, which are set up when they are first needed.
     """
 
     experiment: Experiment
@@ -44,6 +50,7 @@ class Problem(NamedTuple):
     basis: Basis
     tissue: Tissue
     factors: Factors
+    light: Callable[[], Discretisation]
     measurement: Measurement
 
 
@@ -54,10 +61,13 @@ def posed(
     options: Options,
     *,
     determined: bool = False,
+    follows: bool = False,
+    raw: bool = False,
 ) -> Problem:
     """Check the data and the start, and put both on a basis.
 
-    With ``determined``, also refuse unknowns that the wavelengths cannot separate.
+    With ``determined``, also refuse unknowns that the wavelengths cannot separate. ``follows`` is
+    as for a Discretisation. With ``raw``, the problem is for a user's own optimiser.
     """
     domain = experiment.domain
     table = [_by_wavelength(row, experiment) for row in arranged(data, experiment.shape)]
@@ -86,6 +96,10 @@ def posed(
         on_cells = sample(start, domain, experiment.wavelengths)
         identifiability.warn_if_flattened(domain, on_cells, options.unknowns)
     textured = options.texture_in(domain.length_unit) is not None
+    uncertain = options.uncertain_in(domain.length_unit)
+    of_sound = {x: uncertain.pop(x) for x in PARAMETERS if x in uncertain and x not in tissue.terms}
+    if of_sound and not any(isinstance(x, Signals) for x in items):
+        raise InputError(f"an uncertain {min(of_sound)} needs signals as the data. Leave it out.")
     factors = Factors(
         domain.comm,
         start,
@@ -93,18 +107,27 @@ def posed(
         basis.modes,
         options.unknowns,
         experiment.shape,
-        options.uncertain_in(domain.length_unit),
+        uncertain,
         fit_scale=options.fit_scale,
-        of_instrument=PARAMETERS if any(isinstance(x, Signals) for x in items) else (),
         textured=len(METHODS[options.method].fitted_names(tissue, options)) if textured else 0,
     )
+
+    @cache
+    def light() -> Discretisation:
+        doubt = _FREE_SCATTERING * (raw and "scattering" in options.unknowns)
+        return Discretisation(experiment, start, basis.thickness, follows=follows, doubt=doubt)
+
+    def light_along_z() -> AlongZ:
+        link, on_cells = light().at(None)
+        return along_z(link, link.inputs[0].vector(np.array(on_cells.optics()[:2])))
+
     noise = options.noise, options.noise_floor
     measurement: Measurement
     if heard is None:
-        measurement = Images(basis, factors.space, table, options.mask, *noise)
+        measurement = Images(basis, table, options.mask, *noise)
     else:
-        measurement = Series(basis, factors, heard, table, *noise)
-    return Problem(experiment, start, table, options, basis, tissue, factors, measurement)
+        measurement = Series(basis, heard, table, start, of_sound, light_along_z, *noise, raw=raw)
+    return Problem(experiment, start, table, options, basis, tissue, factors, light, measurement)
 
 
 def _check_kind(options: Options, items: Sequence[Any], *, series: bool) -> None:

@@ -61,7 +61,8 @@ def reconstruct(
         ConvergenceError: with the last iterate's Reconstruction as its ``result``.
     """
     begun = time.perf_counter()
-    problem = posed(experiment, data, start, Options(**options), determined=True)
+    follows = isinstance(resume, Reconstruction)
+    problem = posed(experiment, data, start, Options(**options), determined=True, follows=follows)
     if problem.options.method == "explicit":
         outcome = _explicitly(problem)
     else:
@@ -95,7 +96,7 @@ def _iteratively(
     resume: Iterate | Reconstruction | None,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Outcome:
-    model = Model(problem, follows=isinstance(resume, Reconstruction))
+    model = Model(problem)
     if isinstance(resume, Reconstruction):
         resume = resume.last and replace(resume.last, iteration=0, misfit=[], threshold=None)
     saved = None
@@ -127,7 +128,7 @@ def _iteratively(
 def _explicitly(problem: Problem) -> Outcome:
     from qpat_fem.inverse.methods.explicit import check_data, reconstruct_explicitly
 
-    experiment, start, table, options, basis, tissue, _, measurement = problem
+    experiment, start, table, options, basis, tissue, _, _, measurement = problem
     check_data(experiment.domain, table)
     fields, undetermined = reconstruct_explicitly(
         experiment,

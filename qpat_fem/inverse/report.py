@@ -1,6 +1,7 @@
 """From a solved Model to the Reconstruction that a user gets, with its warnings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qpat_fem.base.parallel import total
 from qpat_fem.forward.estimate import Estimate
 from qpat_fem.forward.options import PETSC_PREFIXES
 from qpat_fem.forward.simulation import beam_losses
+from qpat_fem.inverse.data.series import Series
 from qpat_fem.inverse.model import Model
 from qpat_fem.inverse.options import PREFIX
 from qpat_fem.inverse.posterior.diagnosis import explanation
@@ -19,6 +21,9 @@ from qpat_fem.inverse.posterior.intervals import UNBOUNDED, Intervals, intervals
 from qpat_fem.inverse.posterior.quantities import Quantities
 from qpat_fem.inverse.result import unexplained
 from qpat_fem.inverse.rounds import Solution
+from qpat_fem.inverse.sound.hearing import Hearing
+from qpat_fem.inverse.sound.parameters import SPEED, TISSUE
+from qpat_fem.model.fields import Coefficient, scaled
 
 # From this misfit on, the known inputs are examined for one that would explain it.
 _SUSPICIOUS = 1.25
@@ -36,7 +41,7 @@ class Outcome(NamedTuple):
 def report(model: Model, solution: Solution) -> Outcome:
     """Describe a run that has ended, converged or not."""
     z, progress, adaptation, _ = solution
-    experiment, start, _, options, _, _, factors, measurement = model.problem
+    experiment, start, _, options, _, _, factors, _, measurement = model.problem
     fit, transport = model.fit, model.fit.jacobian.chain.transport
     model.objective.evaluate(z)
     estimate = adaptation.estimate(fit.solved, *model.lit(z), keep=options.uncertainty)
@@ -48,6 +53,7 @@ def report(model: Model, solution: Solution) -> Outcome:
     fields = quantities.with_derived(last.fields, f)
     settings = options.settings(experiment.domain.length_unit) | transport.settings
     settings |= {"noise": measurement.noise, "typical_noise": fit.likelihood.summary.stated}
+    settings |= measurement.settings()
     losses = beam_losses(transport)
     attributes = measurement.compared(fit.data.value.values) | {
         "medium": model.medium(z),
@@ -79,10 +85,30 @@ def report(model: Model, solution: Solution) -> Outcome:
             fields[f"{name}_high"] = found.high[name].clip(max=high)
         for name, sites in black.items():
             fields[f"{name}_high"][sites] = UNBOUNDED * fields[name][sites]
+    if isinstance(measurement, Series):
+        _add_sound(model, measurement.hearing, fields, attributes)
     fields |= {f"{name}_factor": x for name, x in factors.maps(f).items()}
     petsc.warn_of_unread((PREFIX,), options.petsc_options)
     petsc.warn_of_unread(PETSC_PREFIXES, experiment.options.petsc_options)
     return Outcome(fields, data, attributes, failure)
+
+
+def _add_sound(
+    model: Model, hearing: Hearing, fields: dict[str, Floats], attributes: dict[str, Any]
+) -> None:
+    """Put what was found of the speed of sound into a result's factors, medium and fields."""
+    found = hearing.factors(intervals=model.problem.options.uncertainty)
+    attributes["factors"] |= found
+    if TISSUE not in found:
+        return
+    stated = model.problem.start.sound_speed
+    stated = hearing.speeds()[SPEED] if stated is None else stated
+    speed: Coefficient = scaled(stated, found[TISSUE]["mean"])
+    if (speed_map := hearing.speed_map()) is not None:
+        basis, speed = model.problem.basis, speed_map
+        local = (basis.complete_values(x, "sound_speed") for x in (speed, stated))
+        fields[f"{TISSUE}_factor"] = np.divide(*local)
+    attributes["medium"] = replace(attributes["medium"], sound_speed=speed)
 
 
 def _intervals(

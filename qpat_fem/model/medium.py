@@ -1,4 +1,4 @@
-"""The tissue's optical and thermal properties, as a user states them."""
+"""The tissue's optical, thermal and acoustic properties, as a user states them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -45,6 +45,8 @@ class Medium:
             normalised for you.
         refractive_index: relative to the outside. Where it changes, light is reflected and bent.
         surroundings: the absorption outside, which dims beams on their way: a number or a spectrum.
+        sound_speed: in m/s. By default it is that of the surroundings, which the Detectors state.
+        sound_attenuation: in dB per cm and MHz, whatever the domain's unit.
     """
 
     absorption: Coefficient = 0.0
@@ -58,9 +60,12 @@ class Medium:
     scattering_spectrum: Spectrum | None = None
     gruneisen_spectrum: Spectrum | None = None
     surroundings: Spectrum | float = 0.0
+    sound_speed: Coefficient | None = None
+    sound_attenuation: Coefficient = 0.0
 
     def __post_init__(self) -> None:
-        for name in (*COEFFICIENTS, "reduced_scattering", "anisotropy", "refractive_index"):
+        optical = *COEFFICIENTS, "reduced_scattering", "anisotropy", "refractive_index"
+        for name in (*optical, "sound_speed", "sound_attenuation"):
             object.__setattr__(self, name, without_ufl(getattr(self, name), name))
         if (self.scattering is None) == (self.reduced_scattering is None):
             raise InputError(

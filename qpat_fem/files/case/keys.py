@@ -173,6 +173,12 @@ class MediumTable(KeyTable):
         "The absorption outside, which dims beams on their way: a number, or a spectrum such "
         'as "water".'
     )
+    sound_speed: Quantity | None = described(
+        "A quantity, in m/s. By default it is that of the surroundings, under `[detectors]`."
+    )
+    sound_attenuation: Quantity | None = described(
+        "A quantity, in dB per cm and MHz; 0 by default."
+    )
 
     @model_validator(mode="after")
     def _absorbs(self) -> Self:

@@ -69,6 +69,11 @@ def parse_tables[T: KeyTable](text: str, whole: type[T], repeated: str) -> T:
             f"format = {stated!r} is not known to this version. Write format = {FORMAT}, or "
             "update qpat_fem."
         )
+    return validated(tables, whole)
+
+
+def validated[T: KeyTable](tables: dict[str, Any], whole: type[T]) -> T:
+    """Check the tables of a TOML text."""
     try:
         return whole.model_validate(tables)
     except ValidationError as error:

@@ -29,11 +29,11 @@ def detectors_of(
 ) -> Detectors:
     """What the case says, or else the signals' file, or else the source's device.
 
-    The positions in the file of a ``simulated`` scan are in the mesh's coordinates already.
+    The file of a ``simulated`` scan describes its array whole, and in the mesh's coordinates.
     """
     table, unit, of_device = case.detectors or DetectorsTable(), case.length_unit, {}
     with about("detectors"):
-        if source.device is not None:
+        if source.device is not None and not simulated:
             device = source.device if is_built_in(source.device) else folder(source.device)
             of_device = device_detectors(device, unit, source.rotation)
         own = detector_keys(table, unit, folder)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Discriminator, Field, Tag
 
 from qpat_fem.files.case.tables import (
     Count,
@@ -17,7 +17,7 @@ from qpat_fem.files.case.tables import (
     shorthand,
     word,
 )
-from qpat_fem.model.detectors import WAVES
+from qpat_fem.model.detectors import AUTO, WAVES
 
 
 class Arc(KeyTable):
@@ -29,14 +29,22 @@ class Arc(KeyTable):
     count: Count
 
 
+class Line(KeyTable):
+    """Evenly spaced places along the x axis, centred on the origin."""
+
+    pitch: Positive
+    count: Count
+
+
 class Positions(KeyTable):
     """A row for each detector."""
 
-    forms = {"file": {"key"}, "values": set(), "arc": set()}
+    forms = {"file": {"key"}, "values": set(), "arc": set(), "line": set()}
     file: str | None = None
     key: str | None = None
     values: list[PerAxis[float]] | None = None
     arc: Arc | None = None
+    line: Line | None = None
 
 
 class Response(KeyTable):
@@ -49,14 +57,21 @@ class Response(KeyTable):
     zero: Whole | None = None
 
 
+type _Speed = Annotated[
+    Annotated[float, Tag("number")] | Annotated[str, word(AUTO), Tag("word")],
+    Discriminator(lambda value: "word" if isinstance(value, str) else "number"),
+]
+
+
 class DetectorsTable(KeyTable):
     """[detectors]"""
 
     file: str | None = described("A file of arrays that are named as the keys below.")
     positions: Annotated[Positions, shorthand("file", str), shorthand("values", list)] | None = (
         described(
-            "A row for each detector: a file, a list, or `{ arc = { radius = 40.5, first = -45, "
-            "last = 225, count = 256 } }` around the z axis, in degrees."
+            "A row for each detector: a file, a list, `{ arc = { radius = 40.5, first = -45, "
+            "last = 225, count = 256 } }` around the z axis in degrees, or `{ line = { pitch = "
+            "0.3, count = 128 } }` along the x axis and centred on the origin."
         )
     )
     file_unit: Unit | None = described("The unit of the positions, by default `length_unit`.")
@@ -71,13 +86,16 @@ class DetectorsTable(KeyTable):
     samples: Count | None = described(
         "How many to simulate. By default they go on until the sound has passed."
     )
-    sound_speed: float | None = described("In m/s.")
+    sound_speed: _Speed | None = described(
+        'That of the surroundings, in m/s. "auto" finds the one that focuses the series best.'
+    )
     waves: Annotated[str, word(*WAVES)] | None = described(
         '"spherical" by default, or "cylindrical" for the 2D wave equation.'
     )
     thickness: Positive | None = described(
-        "Of the slab around z = 0 that is heard. By default a 3D body is heard whole, and a "
-        "slice over the way of sound in five samples, whatever the pixels."
+        "Of the slab around z = 0 that is heard, by elements without a height. By default a 3D "
+        "body is heard whole. So is a slice if the elements have a height; if not, it is heard "
+        "over the way of sound in five samples."
     )
     impulse_response: (
         Annotated[Response, shorthand("file", str), shorthand("values", list)] | None
@@ -86,12 +104,25 @@ class DetectorsTable(KeyTable):
         "where the entry `zero` has no delay."
     )
     centre_frequency: float | None = described(
-        "In its place, the centre of a Gaussian filter in MHz."
+        "The centre in MHz of a Gaussian filter, which stands in place of an impulse response."
     )
     bandwidth: float | None = described(
         "That filter's full width at half maximum, as a share of its centre."
     )
     element_width: float | None = described("Each detector's extent towards its nearest neighbour.")
+    element_height: float | None = described(
+        "Its extent at right angles to that, which for a slice is along z."
+    )
+    element_diameter: float | None = described(
+        "That of a round element, in place of a width and a height. It is for volumes."
+    )
+    element_focus: float | None = described(
+        "The radius of curvature of an element's height or round face. By default it is flat."
+    )
+    band: Annotated[list[float], Field(min_length=2, max_length=2)] | None = described(
+        "The lowest and the highest frequency that count in a fit, in MHz. By default they are "
+        "all that the response passes and the pixels carry."
+    )
 
 
 class SignalsTable(KeyTable):
@@ -130,7 +161,8 @@ class ImageTable(KeyTable):
     """[image]: the pixels and the method of ``qpat image``."""
 
     pixel_size: Positive | None = described(
-        "By default that of `[reconstruct]`, or what sound travels in five samples."
+        "By default that of `[reconstruct]`, or else half the shortest wave that the detectors "
+        "hear well."
     )
     size: PerAxis[Positive] | None = described(
         "Of the field of view, which by default follows from the array."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,39 +11,31 @@ import numpy as np
 from qpat_fem.base.errors import InputError, about, warn_user
 from qpat_fem.base.parallel import Comm, collectively
 from qpat_fem.files.case import lights, quantities, sound
+from qpat_fem.files.case.body import domain_of, medium_of, mesh_file
 from qpat_fem.files.case.data import as_own_images, check_has_data, read_data
 from qpat_fem.files.case.frames import at_frame, frame_numbers
-from qpat_fem.files.case.keys import CaseFile, MediumTable, MeshTable, OutputTable
+from qpat_fem.files.case.keys import CaseFile, OutputTable
 from qpat_fem.files.case.memory import Budget
 from qpat_fem.files.case.plausibility import doubts
 from qpat_fem.files.case.quantities import Folder
 from qpat_fem.files.case.sound_keys import SignalsTable
-from qpat_fem.files.case.value_keys import SpectrumTable, Values
-from qpat_fem.files.images import SUFFIXES
-from qpat_fem.files.meshes import MeshFile, read_mesh, read_shared
 from qpat_fem.files.output.record import FIELDS, SIGNALS, read_record
 from qpat_fem.files.output.stored import pressure_on
-from qpat_fem.files.reading import choose, suffix
+from qpat_fem.files.reading import choose
 from qpat_fem.forward.experiment import Experiment
 from qpat_fem.forward.factors import ENERGIES, EXPONENT
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image
-from qpat_fem.geometry.mesh_arrays import MeshArrays, box_arrays
 from qpat_fem.geometry.overlap import covering_window, slab_grid
 from qpat_fem.instruments.acoustics.grid import heard_pixels
-from qpat_fem.instruments.pulse_operator import PARAMETERS
 from qpat_fem.inverse.bases.choice import unknown_pixels
 from qpat_fem.inverse.data.series import series_pixels
 from qpat_fem.inverse.options import Options
-from qpat_fem.meshing.extrusion import extrude
-from qpat_fem.meshing.shapes import disk_arrays
+from qpat_fem.inverse.sound.parameters import PARAMETERS
 from qpat_fem.model.detectors import Detectors
-from qpat_fem.model.fields import bounding_pixels, complete_values
-from qpat_fem.model.medium import COEFFICIENTS, Chromophore, Medium
+from qpat_fem.model.fields import bounding_pixels
+from qpat_fem.model.medium import COEFFICIENTS, Medium
 from qpat_fem.model.tissue import Tissue, sample
-from qpat_fem.transport.resolution import is_stepped
-
-_QUANTITIES = ("absorption", "scattering", "reduced_scattering", "anisotropy", "gruneisen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +102,9 @@ def load_study(
                 follow_thin_parts = bool(getattr(case.reconstruct, "per_region", False))
             if follow_thin_parts is not None:
                 mesh = mesh.model_copy(update={"follow_thin_parts": follow_thin_parts})
-            domain = earlier.experiment.domain if earlier else _domain(mesh, case, folder, budget)
+            domain = earlier.experiment.domain if earlier else domain_of(mesh, case, folder, budget)
             if earlier and case.mesh.file is not None:
-                _mesh_file(case.mesh, folder)  # It still counts among the inputs.
+                mesh_file(case.mesh, folder)  # It still counts among the inputs.
         wavelengths = case.wavelengths
         data: list[list[Any]] = []
         heard = any(source.signals for source in case.source)
@@ -139,7 +131,7 @@ def load_study(
             data, wavelengths = read_data(case, domain, folder)
         count = len(wavelengths or [0])
         budget.admit(domain.cell_count, domain.dim, count)
-        medium = _medium(case.medium, domain, folder)
+        medium = medium_of(case.medium, domain, folder)
         with about("medium"):
             tissue = sample(medium, domain, None if wavelengths is None else np.array(wavelengths))
         sources = []
@@ -214,101 +206,6 @@ def on_pixels(options: Mapping[str, Any]) -> bool:
 def _energies(experiment: Experiment) -> list[Any]:
     """All of the light that can differ from frame to frame."""
     return [np.asarray(x.energy).tolist() for image in experiment.sources for x in image]
-
-
-def _domain(table: MeshTable, case: CaseFile, folder: Folder, budget: Budget) -> Domain:
-    if table.file is None:
-        with collectively(budget.comm):
-            arrays = _shape(table, case.length_unit, budget)
-    else:
-        file = _mesh_file(table, folder)
-        if not table.refine and (
-            shared := read_shared(file, case.length_unit, budget.comm, budget.groups_for)
-        ):
-            return _as_body(shared, table)
-        arrays = read_mesh(file, case.length_unit, budget.comm, budget.admit_unrefined)
-    if table.cell_size is not None:  # Only now is the number of cells known.
-        budget.admit_unrefined(len(arrays.cells), arrays.points.shape[1])
-    for _ in range(table.refine):
-        arrays = arrays.refined()
-    domain = Domain.from_arrays(
-        arrays, length_unit=case.length_unit, comm=budget.comm, groups=budget.groups
-    )
-    if case.solver.accuracy is not None and arrays.pixelated and is_stepped(domain):
-        warn_user(
-            'to reach the accuracy, the labels are meshed with cell_size = "auto": their outline '
-            "is a staircase, which is taken to stand for a smooth surface."
-        )
-        return _domain(table.model_copy(update={"cell_size": "auto"}), case, folder, budget)
-    return _as_body(domain, table)
-
-
-def _mesh_file(table: MeshTable, folder: Folder) -> MeshFile:
-    apart = table.elements is not None and suffix(Path(table.elements)) in SUFFIXES
-    keys = {"nodes", "first_index", "labels", "region_names", "boundary_names"}
-    return MeshFile(
-        path=folder(str(table.file)),
-        elements=folder(str(table.elements)) if apart else table.elements,
-        layout=quantities.layout(table),
-        **table.model_dump(include=keys | {"cell_size", "follow_thin_parts", "length"}),
-    )
-
-
-def _as_body(domain: Domain, table: MeshTable) -> Domain:
-    if table.length is not None:
-        domain = extrude(domain, table.length)
-    with about("mirrors"):
-        domain.boundary_faces(table.mirrors)
-    return domain
-
-
-def _shape(table: MeshTable, length_unit: str, budget: Budget) -> MeshArrays:
-    if table.diameter is None:
-        assert table.size is not None
-        assert table.cells is not None
-        dim = len(table.size)
-        budget.admit_unrefined(math.prod(table.cells) * math.factorial(dim), dim)
-        arrays, shift = box_arrays(table.size, table.cells), np.array(table.origin or 0.0)
-    else:
-        cell_size, is_slice = table.cell_size or "auto", table.length is not None
-        arrays = disk_arrays(table.diameter, cell_size, length_unit, is_slice=is_slice)
-        budget.admit_unrefined(len(arrays.cells), 2)
-        shift = np.zeros(2) if table.origin is None else np.add(table.origin, table.diameter / 2)
-    return replace(arrays, points=arrays.points + shift)
-
-
-def _medium(table: MediumTable, domain: Domain, folder: Folder) -> Medium:
-    def quantity(key: str, values: Values) -> Any:
-        with about(f"medium.{key}"):
-            field = quantities.coefficient(values, domain, folder)
-            complete_values(domain, field, values.file or "it")
-            return field
-
-    def spectrum(key: str, given: SpectrumTable) -> Any:
-        with about(f"medium.{key}"), collectively(domain.world):
-            return quantities.spectrum(given, folder)
-
-    fields: dict[str, Any] = {}
-    for key, value in table:
-        if key == "refractive_index":
-            fields[key] = value if isinstance(value, float) else quantity(key, value)
-        elif value is not None and key in _QUANTITIES:
-            fields[key] = quantity(key, value)
-        elif key == "surroundings" and value is not None and len(value.values or ()) == 1:
-            fields[key] = value.values[0]
-        elif value is not None and (key.endswith("_spectrum") or key == "surroundings"):
-            fields[key] = spectrum(key, value)
-    if table.phase_function is not None:
-        fields["phase_function"] = quantities.of_cosine(table.phase_function)
-    chromophores = {
-        name: Chromophore(
-            quantity(f"chromophores.{name}", absorber.concentration),
-            spectrum(f"chromophores.{name}", absorber.spectrum or SpectrumTable(name=name)),
-        )
-        for name, absorber in table.chromophores.items()
-    }
-    with about("medium"):
-        return Medium(chromophores=chromophores, **fields)
 
 
 def _options(table: Any, domain: Domain, medium: Medium, folder: Folder) -> dict[str, Any]:

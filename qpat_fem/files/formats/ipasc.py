@@ -66,7 +66,7 @@ def write_ipasc(path: Path, pulses: Sequence[Signals], length_unit: str) -> None
         "dimensionality": "time",
         "sizes": values.shape,
         "ad_sampling_rate": 1e6 * detectors.sampling_rate,
-        "speed_of_sound": float(detectors.sound_speed),
+        "speed_of_sound": detectors.surroundings,
         "photoacoustic_imaging_device_reference": device,
     }
     if None not in (wavelengths := [x.wavelength for x in pulses]):

@@ -1,27 +1,23 @@
-"""The pixels from which detectors hear a body, and their series for a known pressure."""
+"""The pixels from which detectors hear a body, and those of an image of what they see."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-from mpi4py import MPI  # noqa: F401
-
-import dolfinx
 import numpy as np
 from scipy import ndimage
 
-from qpat_fem.base.arrays import Floats
+from qpat_fem.base.arrays import Floats, Ints
 from qpat_fem.base.errors import InputError
-from qpat_fem.base.parallel import one_thread, total
 from qpat_fem.geometry.domain import Domain
-from qpat_fem.geometry.image import Image
-from qpat_fem.geometry.overlap import overlap, slab_grid
-from qpat_fem.instruments.acoustics.waves import Waves
-from qpat_fem.instruments.pulse_operator import check_timing, share_of, with_margins
+from qpat_fem.geometry.image import Image, blank
+from qpat_fem.geometry.regrid import shared_volumes
+from qpat_fem.instruments.acoustics.band import sharpest
 from qpat_fem.model.detectors import Detectors, Signals
-from qpat_fem.model.fields import Coefficient, cell_values, lives_on, nodal_values
 
-#: In the distances that sound travels per sample: the pixels of a fit, and of a simulation.
-FITTED_PIXEL, _SIMULATED_PIXEL = 5, 1.5
+#: In the distances that sound travels per sample: a fit's pixels if nothing else tells their size,
+#: and a simulation's.
+FITTED_PIXEL, SIMULATED_PIXEL = 5, 1.5
+# Pixels that follow a band have one of these sizes, times a power of ten.
+_ROUND = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 # Default pixels are made larger if there would be more than this many, by dimension.
 _MOST_PIXELS = {2: 400_000, 3: 2_000_000}
 # The width that a curved array sees well, over its radius.
@@ -29,21 +25,42 @@ _VIEW = 0.8
 
 
 def heard_pixels(
-    body: Domain, detectors: Detectors, pixel_size: float | None, samples: float = FITTED_PIXEL
+    body: Domain, detectors: Detectors, pixel_size: float | None, samples: float | None = None
 ) -> Image:
-    """An image of zeros over the body: a slab's pixels, or voxels.
+    """An image of zeros over the body: pixels in the plane z = 0, or voxels.
 
-    Pixels have their corners at multiples of their size, by default sound's way in ``samples``.
+    They have their corners at multiples of their size. By default that is sound's way in so many
+    ``samples``, or else what a fit needs.
     """
     planar = body.dim == 2 or body.section is not None or detectors.waves == "cylindrical"
     dim = 2 if planar or detectors.thickness is not None else 3
     low, high = body.low[:dim], body.high[:dim]
     if pixel_size is None:
         least = (np.prod(high - low) / _MOST_PIXELS[dim]) ** (1 / dim)
-        pixel_size = _travel(detectors, body.length_unit, samples, least)
+        pixel_size = _default_size(detectors, body.length_unit, least, samples)
     first, stop = np.floor(low / pixel_size + 1e-6), np.ceil(high / pixel_size - 1e-6)
     like = Image(np.zeros((stop - first).astype(int)), pixel_size, first * pixel_size)
     return as_slab(like, detectors, body.length_unit) if dim < body.dim else like
+
+
+def _default_size(
+    detectors: Detectors, length_unit: str, least: float, samples: float | None = None
+) -> float:
+    """The pixels that carry the detectors' band, unless those would be below the ``least`` size."""
+    if samples is not None or (frequency := sharpest(detectors)) is None:
+        return _travel(detectors, length_unit, samples or FITTED_PIXEL, least)
+    # Rounding may cost a twentieth of the band, where the response is weak already.
+    wanted = 1.05 * max(detectors.speed(length_unit) / (2 * frequency), least)
+    sizes = _ROUND * 10 ** np.floor(np.log10(wanted))
+    return float(f"{sizes[sizes <= wanted][-1]:.2g}")
+
+
+def coarser(like: Image, heard: Ints, size: float) -> tuple[Image, Ints]:
+    """Pixels of another ``size`` from the same corner on, and those that meet any ``heard``."""
+    counts = np.ceil(like.spacing * like.values.shape / size - 1e-6).astype(int)
+    other = blank(counts, **like.place(spacing=size))
+    shared = shared_volumes(other.grid, like.grid)[:, heard].sum(axis=1)
+    return other, np.flatnonzero(shared > 0)
 
 
 def _travel(detectors: Detectors, length_unit: str, samples: float, least: float = 0.0) -> float:
@@ -94,7 +111,7 @@ def field_of_view(
     if not extent.min() > 0 or (origin is not None and len(origin) != dim):
         raise InputError(f"give the size and the origin of the image, with {dim} numbers each.")
     least = (extent.prod() / _MOST_PIXELS[dim]) ** (1 / dim)
-    pixel = pixel_size or _travel(detectors, length_unit, FITTED_PIXEL, least)
+    pixel = pixel_size or _default_size(detectors, length_unit, least)
     counts = np.ceil(extent / pixel - 1e-6).astype(int)
     corner = np.round(middle / pixel - counts / 2) * pixel if origin is None else origin
     return Image(np.broadcast_to(np.uint8(0), counts), pixel, corner)
@@ -111,7 +128,7 @@ def _is_curve(detectors: Detectors) -> bool:
 def as_slab(like: Image, detectors: Detectors, length_unit: str) -> Image:
     """2D pixels with the thickness that the detectors state, or else their own.
 
-    If neither has one, it is that of a fit's default pixel. Spherical waves are as strong as the
+    If neither has one, it is sound's way in five samples. Spherical waves are as strong as the
     slab is thick, so it must not change with the pixels that are actually used.
     """
     if like.values.ndim == 3 and detectors.waves == "cylindrical":
@@ -139,47 +156,3 @@ def check_positions(detectors: Detectors, like: Image, covered: Floats, length_u
             f"the detectors span only {extent:.4g} {length_unit}, or lie inside the body. Give "
             f"their positions in {length_unit}, in the mesh's coordinates."
         )
-
-
-def record(
-    domain: Domain, pressure: Coefficient, detectors: Detectors, *, pixel_size: float | None = None
-) -> Signals:
-    """The time series that an initial pressure gives, on every rank.
-
-    Args:
-        domain: the body.
-        pressure: an Image, which is heard as it is, or any other field on the body.
-        detectors: the array.
-        pixel_size: over which such another field is averaged; by default 1.5 samples' travel.
-    """
-    if isinstance(pressure, Image):
-        image = pressure
-    else:
-        like = heard_pixels(domain, detectors, pixel_size, _SIMULATED_PIXEL)
-        grid = slab_grid(domain, like)
-        if isinstance(pressure, dolfinx.fem.Function) and lives_on(domain, pressure):
-            nodal = nodal_values(domain, pressure)
-        else:
-            nodal = cell_values(domain, pressure, "the pressure")[:, None]
-        parts = overlap(domain, grid)
-        amounts = (parts.integrals * np.nan_to_num(nodal[parts.cells])).sum(axis=1)
-        sums = [np.bincount(parts.pixels, x, like.values.size) for x in (amounts, parts.volumes)]
-        amounts, covered = total(domain.comm, np.array(sums, float))
-        check_positions(detectors, like, covered, domain.length_unit)
-        image = like.with_values(amounts.reshape(like.values.shape) / grid.volume)
-    values, comm = np.nan_to_num(image.values).ravel(), domain.world
-    heard = np.flatnonzero(values) if values.any() else np.arange(len(values))
-    own = share_of(comm, len(detectors))
-    with one_thread():
-        waves = Waves(
-            detectors, as_slab(image, detectors, domain.length_unit), heard, own, domain.length_unit
-        )
-        count = detectors.samples or max(int(with_margins(detectors, waves.arrivals).max()) + 1, 1)
-        check_timing(detectors, waves, count, domain.length_unit)
-        if count * len(detectors) > 2e9 / 8:
-            raise InputError(
-                f"the sound takes {count:,} samples to pass. Check that the positions are in "
-                f"{domain.length_unit}, or give the number of samples."
-            )
-        series = waves.shells(values[heard]) @ waves.filter(np.arange(count))
-    return Signals(np.vstack(comm.allgather(series)), replace(detectors, samples=count))

@@ -1,166 +1,279 @@
 """The pressure at the detectors: integrals over shells, followed by one filter in time.
 
-With m(ρ) the integral of the initial pressure over the shell at the distance ρ, and r = c t,
-
-    spherical:    p = ∂/∂r  m(r) / (4π r),
-    cylindrical:  p = ∂/∂r  ∫ m(ρ) / (2π √(r² − ρ²)) dρ   over ρ < r.
+With m(ρ) the integral of the initial pressure over the shell at the distance ρ, and r = c t, the
+wave of voxels is p = ∂/∂r m(r) / (4π r). That of pixels which stand for a pressure all along z has
+the `elevation` in place of 1 / r. A medium moves each pixel to the shell of its time of flight.
+Its loss exp(−L f) is a short polynomial in L, whose every term has shells and a filter of its own.
 """
+
+import math
+from collections.abc import Callable, Iterator
+from copy import copy, deepcopy
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft
-from scipy.spatial import KDTree
 
+from qpat_fem.base import random
 from qpat_fem.base.arrays import Floats, Ints
-from qpat_fem.geometry.image import Image
-from qpat_fem.instruments.acoustics import shells
-from qpat_fem.model.detectors import Detectors
+from qpat_fem.base.lanes import sized
+from qpat_fem.base.workspace import Workspace
+from qpat_fem.instruments.acoustics import array, elevation, shells
+from qpat_fem.instruments.acoustics.propagation import Propagation
+from qpat_fem.instruments.acoustics.scene import Scene
 
-# The filter is tabulated this much finer than the samples; interpolating it then errs by 1e-3.
-_OVERSAMPLING = 32
 # In cycles per sample: what passes unchanged, and from where on nothing does. A scanner's filter
 # against aliasing does the same.
 _SAMPLED = 0.3, 0.5
-# In bins: by how much the distance may curve within one layer of a slab.
+# Beyond the highest frequency that is wanted, the filter fades out up to this multiple of it.
+_FADED = 1.3
+# In bins: by how much the distance may curve within one layer of a slab, or one patch.
 _CURVED = 0.25
+# The polynomial in the loss errs by this share of the lossless wave at the highest frequency, and
+# by far less below it. It has no more than so many terms.
+_LOSS_ERROR, _MOST_TERMS = 0.025, 8
+# The pairs of a patch and a pixel whose taps are worked out at once, which keeps them in the cache.
+_BLOCK = 2**16
+#: The bytes on each rank in which taps are usually kept.
+ROOM = 8e8
+# The kernels are compiled for these numbers of lanes, and for runs of these numbers of taps.
+_WIDTHS, _RUNS = (4, 16), (6, 8)
 
 
 class Waves:
-    """From some of an image's pixels to some detectors.
+    """The linear map from pixels (images, profiles, pixels) to series (images, detectors, values).
 
-    A bin of distance is at most as wide as sound travels from one sample to the next. It is a whole
-    part or multiple of a pixel, so that the steps between the pixels cannot alias.
+    A bin of distance is a quarter of the shortest wave, or the way of sound in one sample. It is a
+    whole part or multiple of a pixel, so that the steps between the pixels cannot alias.
 
     Args:
-        like: an image with the pixels. If it is 2D, it is a slab around z = 0.
-        heard: indices into the flattened image.
         own: the detectors to serve.
-
-    Attributes:
-        arrivals: (detectors, 2), the first and the last sample that direct sound can reach, for
-            all detectors. They may lie outside the series.
+        samples: a run of those that are wanted.
+        top: the highest frequency that is wanted, in MHz.
+        transform: a linear map along the last axis, from the samples to the values.
+        slack: a length by which sound may come earlier or later after `moved`.
+        room: the bytes in which taps are kept. Those beyond are worked out at every use.
     """
 
     def __init__(
-        self, detectors: Detectors, like: Image, heard: Ints, own: slice, length_unit: str
+        self,
+        scene: Scene,
+        own: slice,
+        samples: Ints,
+        *,
+        top: float = np.inf,
+        transform: Callable[[Floats], Floats] | None = None,
+        slack: float = 0.0,
+        room: float = ROOM,
+        dtype: Any = np.float64,
     ) -> None:
-        self._detectors, self._spherical = detectors, detectors.waves == "spherical"
-        travel, pixel = (
-            detectors.speed(length_unit) / detectors.sampling_rate,
-            float(like.spacing.min()),
+        self._scene = scene
+        self._dtype = dtype
+        self._room = room
+        self._count = own.stop - own.start
+        detectors, like = scene.detectors, scene.like
+        self._top = min(top, _SAMPLED[1] * detectors.sampling_rate)
+        pixel = float(like.spacing.min())
+        wanted = max(scene.speed / (4 * self._top), scene.travel) * (1 + 1e-6)
+        self._step = step = (
+            pixel / np.ceil(pixel / wanted) if pixel > wanted else (pixel * (wanted // pixel))
         )
-        step = pixel / np.ceil(pixel / travel) if pixel > travel else pixel * (travel // pixel)
-        #: A sample's travel, in bins.
-        self._travel, dim = travel / step, like.values.ndim
-        indices = np.column_stack(np.unravel_index(heard, like.values.shape)) + 0.5
-        centres = np.pad(like.grid.points(indices), [(0, 0), (0, 3 - dim)]) / step
-        positions = detectors.positions / step * [1, 1, self._spherical]
-        edges = np.pad(np.array(like.grid.steps).T / step, (0, 3 - dim))
-        #: Each layer's height, and its share of a pixel's volume over that of a bin.
-        self._layers, volume = [(0.0, 1.0)], like.grid.volume / step**dim
-        near, far = _distances(centres, positions)
-        if dim == 2 and self._spherical:
-            thickness = like.slab / step
-            count = int(np.ceil(thickness / np.sqrt(8 * _CURVED * max(float(near.min()), 1))))
-            edges[2, 2], volume = thickness / count, volume * thickness / count
-            heights = ((np.arange(count) + 0.5) / count - 0.5) * thickness
-            if not positions[:, 2].any():  # Each layer sounds like its mirror image.
-                heights = np.abs(heights).round(9)
-            self._layers = list(zip(*np.unique(heights, return_counts=True), strict=True))
-            near, far = near - thickness / 2, far + thickness / 2
-        self._scale = volume / (4 * np.pi if self._spherical else 2 * np.pi)
-        middle, widths = centres.mean(axis=0), _widths(positions, detectors.element_width / step)
-        reach = np.linalg.norm(edges, axis=1).sum() + detectors.element_width / step
-        self._low = float(np.floor(near.min() - reach) - 3)
-        self._bins = int(far.max() + reach - self._low) + 5
-        self._centres = np.ascontiguousarray((centres - middle).T, np.float32)
-        kinds = np.full(len(positions), self._spherical)
-        self._table = np.column_stack([positions - middle, widths, kinds])[own].astype(np.float32)
-        self._edges = edges.astype(np.float32).ravel()
-        self.arrivals = np.column_stack([near - reach / 2, far + reach / 2]) / self._travel
-        self.arrivals -= detectors.start * detectors.sampling_rate
+        patches, edges = self._patches()
+        volume = abs(np.linalg.det(edges[: 3 - scene.is_planar, : 3 - scene.is_planar]))
+        # The shells are densities per bin, and the taps of spherical waves divide by R in bins.
+        self._scale = volume / (4 * np.pi * step ** (1 if scene.is_planar else 2))
 
-    def shells(self, pressure: Floats) -> Floats:
-        """Of a pressure on the pixels that are heard: shape (own detectors, bins)."""
-        out = np.zeros((len(self._table), self._bins))
-        for height, count in self._layers:
-            geometry = self._centres, self._edges, self._lowered(height), self._low
-            shells.integrate(count * self._scale * pressure, *geometry, out)
-        return out
+        # Neighbouring pixels reach the same bins, and the processor would wait for each one's sum.
+        self._order = np.argsort(random.normal(np.arange(len(scene.points))))
+        middle = scene.points.mean(axis=0)
+        self._centres = np.ascontiguousarray((scene.points[self._order] - middle).T / step, "f")
+        self._edges = (edges / step).astype("f").ravel()
+        self._own = patches = patches.of(own)
+        lengths = np.hstack([patches.centres - middle, *patches[3:]]) / step
+        kinds = np.full(len(lengths), not scene.is_planar)
+        self._table = np.column_stack([lengths, patches.weights, kinds]).astype("f")
 
-    def spread(self, load: Floats) -> Floats:
-        """The transpose of `shells`."""
-        out = np.zeros(self._centres.shape[1])
-        for height, count in self._layers:
-            geometry = self._centres, self._edges, self._lowered(height), self._low
-            shells.spread(count * self._scale * load, *geometry, out)
-        return out
+        earliest, latest = scene.ways[:, 0].min() - slack, scene.ways[:, 1].max() + slack
+        self._low = float(np.floor(earliest / step) - 3)
+        self._bins = int(latest / step - self._low) + 8 + int(2 * scene.reach / step)
+        self.points = scene.points[self._order]
+        self._propagation = scene.propagation(self.points)
+        self._most_loss = 0.0 if self._propagation is None else self._propagation.most_loss
+        self._filter = self._filters(samples, transform)
+        self._stretch, self._offset = 1.0, 0.0
+        self._space = Workspace()
+        self._kept: list[shells.Taps] = []
 
-    def filter(self, samples: Ints, speed: float = 1.0, delay: float = 0.0) -> Floats:
-        """The matrix (bins, samples) from the shells to the series.
+    def moved(
+        self, propagation: Propagation | None, stretch: float, offset: float, room: float = ROOM
+    ) -> Self:
+        """With another propagation from the ``points``. Each way w becomes stretch w + offset."""
+        other = copy(self)
+        other._propagation, other._stretch, other._offset = propagation, stretch, offset
+        other._kept, other._room = [], room
+        return other
 
-        Sound is ``speed`` times as fast as stated, and is recorded ``delay`` µs later.
-        """
-        detectors = self._detectors
-        radii = (
-            speed * self._travel * ((detectors.start - delay) * detectors.sampling_rate + samples)
+    def apply(self, pixels: Floats) -> Floats:
+        """The series of this rank's detectors."""
+        # Single precision has no room for the units, so they are taken out meanwhile.
+        size = float(np.abs(pixels).max()) or 1.0
+        given = pixels[:, :, self._order] / size
+        out = self._space(
+            "shells", (len(pixels), self._count, *self._filter.shape[:2]), self._dtype
         )
-        distances = self._low + np.arange(self._bins)[:, None]
-        lags = radii - distances
-        ringing = 200 + (
-            0 if detectors.impulse_response is None else len(detectors.impulse_response)
+        out[:] = 0
+        vectors = self._vectors(len(pixels))
+        for lanes, table in vectors:
+            table[:, : len(lanes.places)] = given[lanes.places[:, 0], lanes.profiles].T
+        self._run(shells.integrate, vectors, out)
+        matrix = self._filter.reshape(-1, self._filter.shape[2])
+        series = out.reshape(-1, len(matrix)) @ matrix
+        return series.reshape(len(pixels), self._count, matrix.shape[1]) * np.float64(size)
+
+    def transpose(self, load: Floats) -> Floats:
+        """This rank's part of the transpose of `apply`."""
+        size = float(np.abs(load).max(initial=0)) or 1.0
+        matrix = self._filter.reshape(-1, self._filter.shape[2])
+        given = self._space(
+            "shells", (len(load), self._count, *self._filter.shape[:2]), self._dtype
         )
-        half = fft.next_fast_len(256 * int((np.abs(lags).max() + ringing * self._travel) / 256 + 1))
-        grid = (np.arange(2 * half * _OVERSAMPLING) - half * _OVERSAMPLING) / _OVERSAMPLING
-        cycles = np.arange(half) / (2 * half)
-        per_sample = cycles * speed * self._travel
+        rows = (load.reshape(-1, matrix.shape[1]) / size).astype(self._dtype)
+        np.matmul(rows, matrix.T, out=given.reshape(-1, len(matrix)))
+        vectors = self._vectors(len(load))
+        self._run(shells.spread, vectors, given)
+        shuffled = np.zeros((len(load), self._scene.profile_count, len(self._order)))
+        for lanes, table in vectors:
+            for lane, place in enumerate(zip(lanes.places[:, 0], lanes.profiles, strict=True)):
+                shuffled[place] += table[:, lane]
+        pixels = np.empty(shuffled.shape)
+        pixels[:, :, self._order] = size * shuffled
+        return pixels
+
+    def _vectors(self, images: int) -> list[tuple[shells.Lanes, Floats]]:
+        """All terms of so many images, in vectors. Each has a table (pixels, lanes) of zeros."""
+        terms = len(self._filter)
+        powers = terms // self._scene.profile_count
+        places, vectors = np.indices((images, terms)).reshape(2, -1).T, []
+        for first in range(0, len(places), _WIDTHS[1]):
+            own = np.ascontiguousarray(places[first : first + _WIDTHS[1]])
+            width = _WIDTHS[len(own) > _WIDTHS[0]]
+            profiles, degrees = np.divmod(own[:, 1], powers)
+            chosen = np.zeros((max(powers, 2), width), self._dtype)
+            chosen[degrees, np.arange(len(own))] = 1
+            table = self._space(f"pixels {first}", (len(self._order), width), self._dtype)
+            table[:] = 0
+            vectors.append((shells.Lanes(chosen, own, profiles), table))
+        return vectors
+
+    def _run(
+        self, kernel: Callable[..., None], vectors: list[tuple[shells.Lanes, Floats]], sums: Floats
+    ) -> None:
+        for taps in self._taps():
+            run = sized(min(taps.weights.shape[1], _RUNS[1]))
+            for lanes, table in vectors:
+                room = self._space("bins", (self._bins, table.shape[1]), self._dtype)
+                kernel(table, taps, lanes, room, sums, sized(table.shape[1]), run)
+
+    def _taps(self) -> Iterator[shells.Taps]:
+        count, used = max(_BLOCK // len(self._order), 1), 0
+        for number, first in enumerate(range(0, len(self._table), count)):
+            kept = number < len(self._kept)
+            taps = self._kept[number] if kept else self._block(slice(first, first + count))
+            used += sum(x.nbytes for x in taps)
+            if not kept and used < self._room:
+                self._kept.append(deepcopy(taps))
+            yield taps
+
+    def _block(self, chosen: slice) -> shells.Taps:
+        """Of some patches, in the work space."""
+        table, propagation = self._table[chosen], self._propagation
+        shape = len(table), len(self._order)
+        if propagation is None:
+            slowness = np.ones(shape[1], "f")
+            delays, gains, losses = np.zeros(shape, "f"), np.ones(shape, "f"), np.zeros(shape, "f")
+        else:
+            slowness = propagation.slowness.astype("f")
+            delays, losses, gains = propagation.paths(self._own.centres[chosen])
+            delays, gains = delays / np.float32(self._step), np.array(gains, order="C")
+            losses = (losses * np.float32(2 / (self._most_loss or 1)) - 1).clip(-1, 1)
+        sizes = self._space("sizes", (4, *shape), "f")
+        shells.footprints(self._centres, self._edges, slowness, table, delays, gains, sizes)
+        if (self._stretch, self._offset) != (1, 0):
+            sizes[:3] *= self._stretch
+            sizes[0] += self._offset / self._step
+        count = int(2 * (sizes[1] + sizes[2]).max()) + 3
+        count = (
+            _RUNS[0]
+            if count <= _RUNS[0]
+            else min(-(-count // _RUNS[1]), self._bins // _RUNS[1]) * _RUNS[1]
+        )
+        first: Any = self._space("first", shape, np.int32)
+        weights = self._space("weights", (shape[0], count, shape[1]), "f")
+        shells.share_out(sizes, self._low, self._bins, first, weights)
+        return shells.Taps(self._own.owners[chosen], first, weights, losses)
+
+    def _patches(self) -> tuple[array.Patches, Floats]:
+        """The elements, and the three edges of what each pixel stands for, as rows."""
+        scene, error = self._scene, _CURVED * self._step
+        target, dim = scene.points.mean(axis=0), scene.like.values.ndim
+        edges = np.pad(np.array(scene.like.grid.steps).T, (0, 3 - dim))
+        nearest = max(float(scene.ways[:, 0].min()), self._step)
+        if scene.is_planar:
+            return array.in_plane(scene.detectors, target), edges
+        if dim == 3:
+            return array.in_space(scene.detectors, target, nearest, error), edges
+        count = int(np.ceil(scene.like.slab / np.sqrt(8 * error * nearest)))
+        edges[2, 2] = scene.like.slab / count
+        heights = (np.arange(count) + 0.5 - count / 2) * edges[2, 2]
+        return array.over_layers(scene.detectors, target, heights), edges
+
+    def _filters(self, samples: Ints, transform: Callable[[Floats], Floats] | None) -> Floats:
+        """From the shells to the values: shape (profiles x powers of the loss, bins, values)."""
+        scene, detectors = self._scene, self._scene.detectors
+        distances = (self._low + np.arange(self._bins)) * self._step
+        radii = scene.travel * (detectors.start * detectors.sampling_rate + samples[[0, -1]])
+        ringing = 200 + 4 * detectors.sampling_rate / self._top
+        ringing += 0 if detectors.impulse_response is None else len(detectors.impulse_response)
+        # The filter is made by an FFT, whose period must hold all that any sample hears.
+        reach = max(radii[1] - distances[0], 0) + 100 * scene.travel
+        tail = 1.1 * reach + scene.reach if scene.is_planar else 0.0
+        span = max(distances[-1] + tail, radii[1]) - min(distances[0] - scene.reach, radii[0])
+        period = 2 * fft.next_fast_len(int(span / scene.travel + ringing) // 2 + 1, real=True)
+
+        frequencies = fft.rfftfreq(period, 1 / detectors.sampling_rate)
+        frequencies = frequencies[frequencies <= _FADED * self._top]
+        cycles = frequencies / scene.speed
+        gain = _tapered(frequencies / detectors.sampling_rate, *_SAMPLED)
+        gain = gain * _tapered(frequencies / self._top, 1, _FADED) * detectors.response(frequencies)
         # The shells come averaged with a hat, which the sinc undoes.
-        gain = _tapered(per_sample, *_SAMPLED)
-        gain = (
-            gain * detectors.response(per_sample * detectors.sampling_rate) / np.sinc(cycles) ** 2
-        )
+        gain = gain * 2j * np.pi * cycles / np.sinc((cycles * self._step).clip(max=0.5)) ** 2
+        gain *= self._scale * self._step / scene.travel
+        shifted = gain * np.exp(2j * np.pi * np.outer(radii[0] - distances, cycles))
+        by_profile = [shifted]
+        if scene.is_planar:
+            sampling = self._step, scene.travel, period, reach
+            spectra, weights = elevation.responses(detectors, scene.profiles, distances, *sampling)
+            by_profile = [shifted * (weights @ x[:, : len(cycles)]) for x in spectra]
+        filters = []
+        for spectrum in by_profile:
+            for term in self._loss_terms(frequencies):
+                series = fft.irfft(spectrum * term, period)[:, : len(samples)]
+                filters.append(series if transform is None else transform(series))
+        return np.array(filters, self._dtype)
 
-        def filtered(integrals: Floats, order: int) -> Floats:
-            """A function's derivative at the lags, from its integrals around the grid's points."""
-            spectrum = fft.rfft(integrals)[:half] * gain * (2j * np.pi * cycles) ** order
-            table, places = (
-                fft.irfft(spectrum, len(grid)) * _OVERSAMPLING,
-                (lags + half) * _OVERSAMPLING,
-            )
-            below = places.astype(int)
-            return table[below] + (places - below) * np.diff(table)[below]
+    def _loss_terms(self, frequencies: Floats) -> Floats:
+        """The rows c_k(f) of exp(−L f) ≈ Σ c_k uᵏ, where u runs from −1 to 1 with L.
 
-        if self._spherical:
-            return filtered(1.0 * (grid == 0), 1)
-        ends = np.append(grid, half) - 0.5 / _OVERSAMPLING
-        root, sums = np.diff(2 * np.sqrt(ends.clip(min=0))), np.maximum(radii + distances, 1)
-        return (filtered(root, 1) - filtered(root, 0) / (2 * sums)) / np.sqrt(sums)
-
-    def _lowered(self, height: float) -> Floats:
-        table = self._table.copy()
-        table[:, 2] -= height
-        return table
+        At n of Chebyshev's points that errs by 2 (x / 4)ⁿ exp(−x / 2) / n!, with x the largest L f.
+        """
+        x = self._most_loss * self._top
+        count = 1
+        while count < _MOST_TERMS and 2 * (x / 4) ** count / math.factorial(count) > _LOSS_ERROR:
+            count += 1
+        nodes = np.polynomial.chebyshev.chebpts1(count)
+        values = np.exp(-np.outer((nodes + 1) / 2 * self._most_loss, frequencies))
+        return np.linalg.solve(np.vander(nodes, increasing=True), values)
 
 
 def _tapered(frequencies: Floats, flat: float, end: float) -> Floats:
     return np.cos(np.pi / 2 * ((frequencies - flat) / (end - flat)).clip(0, 1)) ** 2
-
-
-def _distances(centres: Floats, positions: Floats) -> tuple[Floats, Floats]:
-    """From each position to the nearest and the farthest centre."""
-    squares, ends = (centres**2).sum(axis=1), []
-    for position in positions:
-        own = squares - centres @ (2 * position)
-        ends.append(np.array([own.min(), own.max()]) + position @ position)
-    near, far = np.sqrt(np.clip(ends, 0, None)).T
-    return near, far
-
-
-def _widths(positions: Floats, width: float) -> Floats:
-    """Each element's width as a vector, along the line through its two nearest neighbours."""
-    if not width or len(positions) < 2:
-        return np.zeros(positions.shape)
-    near = KDTree(positions).query(positions, min(3, len(positions)))[1]
-    along = positions[near[:, 1]] - positions
-    other = positions[near[:, -1]] - positions
-    along -= other * (np.einsum("dx,dx->d", along, other) < 0)[:, None]
-    return width * along / np.linalg.norm(along, axis=1, keepdims=True).clip(min=1e-300)

@@ -17,23 +17,19 @@ class Imager(Instrument):
     def __init__(
         self,
         sites: Sites,
-        factors: Space,
         shape: tuple[int, int],
         images: Mapping[tuple[int, ...], Means],
     ) -> None:
-        self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)), factors)
+        self.inputs = (Space("pressure", sites.rows, shape, (sites.nodes,)),)
         self.output = Space("data", sites.rows, shape)
         self.approximations = {image: means.approximation for image, means in images.items()}
         self._images = images
         #: Whether the data are the pressure's own values, which then need no copy.
         self._same = sites.nodes == 1 and all(isinstance(x, SiteMeans) for x in images.values())
 
-    def at(self, pressure: Vector, factors: Vector) -> Tangent:
-        return self._tangent(
-            self._apply(self.inputs[0].values(pressure)),
-            lambda change, _: self._apply(change),
-            lambda load: (self._transpose(load), np.zeros(self.inputs[1].shape)),
-        )
+    def at(self, pressure: Vector) -> Tangent:
+        data = self._apply(self.inputs[0].values(pressure))
+        return self._tangent(data, self._apply, lambda load: (self._transpose(load),))
 
     def approximation_weights(self, weights: Floats) -> Floats:
         return weights

@@ -12,7 +12,6 @@ import numpy as np
 from qpat_fem.base.arrays import Bools, Floats, ratio, stored_once
 from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import anywhere, joined, largest, total
-from qpat_fem.base.spaces import Space
 from qpat_fem.geometry.image import Image
 from qpat_fem.instruments.images.imager import Imager
 from qpat_fem.instruments.images.pixels import (
@@ -67,7 +66,6 @@ class Images(Measurement):
     def __init__(
         self,
         basis: Basis,
-        factors: Space,
         data: Sequence[Sequence[Coefficient | RegionMeans]],
         mask: Coefficient | None,
         noise: float | None,
@@ -87,7 +85,7 @@ class Images(Measurement):
             return stored_once(np.concatenate(rows)).reshape(*shape, -1)
 
         means = dict(zip(np.ndindex(shape), (x.means for x in readings), strict=True))
-        self.instrument = Imager(basis, factors, shape, means)
+        self.instrument = Imager(basis, shape, means)
         self.values = np.reshape([np.nan_to_num(x.values) for x in readings], (*shape, -1))
         self.measured = np.reshape([np.isfinite(x.values) for x in readings], (*shape, -1))
         self.counts = table([x.means.counts.clip(min=1) for x in readings])

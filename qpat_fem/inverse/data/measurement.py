@@ -44,8 +44,8 @@ class Measurement(ABC):
         counts: how many independent values each datum is the mean of.
         volumes: what each datum averages over.
         noise: the relative deviation of one such value, as stated or estimated.
-        floors: each datum's deviation where there is no signal, as stated or estimated.
-        stated: the part of the floors that the user or the file has stated.
+        floors: of images, each datum's deviation where there is no signal.
+        stated: the part of those that the user or the file has stated.
         signed: whether the data swing about zero, with a noise that does not grow with them.
         sharpness: the share of a blob two sites wide that the data show, by its squared norm.
         detail: the periods across the body of a wave that stands for the details in the data.
@@ -74,4 +74,8 @@ class Measurement(ABC):
 
     def compared(self, prediction: Floats) -> dict[str, Any]:
         """Further attributes of a result that has this prediction."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """What was chosen for these data or found from them, for a result's settings."""
         return {}

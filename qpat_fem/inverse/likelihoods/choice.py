@@ -5,7 +5,9 @@ import numpy as np
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.inverse.data.measurement import Measurement
-from qpat_fem.inverse.likelihoods.likelihood import Additive, Likelihood, Summary
+from qpat_fem.inverse.data.series import Series
+from qpat_fem.inverse.likelihoods.coloured import Coloured
+from qpat_fem.inverse.likelihoods.likelihood import Likelihood, Summary
 from qpat_fem.inverse.likelihoods.relative import Relative
 from qpat_fem.inverse.likelihoods.robust import Robust
 
@@ -18,14 +20,20 @@ _TYPICAL_LEVEL, _AVERAGING = 0.1, 0.3
 def choose_likelihood(measurement: Measurement, start: Vector, misfit: str) -> Likelihood:
     """``start`` is the starting medium's prediction."""
     normal: Likelihood
-    if measurement.signed:
-        weights = measurement.measured / measurement.floors
-        sums = [measurement.measured.sum(), np.sum((weights * measurement.values) ** 2)]
-        count, squares = total(measurement.comm, sums)
-        noise = float(np.sqrt(count / squares))
-        summary = Summary(int(count), _TYPICAL_LEVEL, min(noise, 1) * _AVERAGING, noise)
-        normal = Additive(start.space.vector(measurement.values), weights, summary)
+    if isinstance(measurement, Series):
+        normal = _of_series(measurement, start)
     else:
         relative = Relative(measurement, start)
         normal = relative.levelled(measurement.volumes) if misfit == "l2" else relative
     return Robust(normal, measurement.counts) if misfit == "robust" else normal
+
+
+def _of_series(series: Series, start: Vector) -> Likelihood:
+    comm = series.comm
+    count, squares = total(comm, [series.measured.sum(), np.sum(series.apply(series.values) ** 2)])
+    noise = float(np.sqrt(count / squares))
+    summary = Summary(int(count), _TYPICAL_LEVEL, min(noise, 1) * _AVERAGING, noise)
+    matrix = series.across_pulses()
+    sizes = np.linalg.norm(matrix, axis=0)
+    weights = series.measured * sizes.reshape(*series.values.shape[:2], 1)
+    return Coloured(start.space.vector(series.values), series, weights, matrix / sizes, summary)

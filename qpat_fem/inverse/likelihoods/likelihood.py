@@ -29,13 +29,16 @@ class Summary(NamedTuple):
 class Likelihood(Link, ABC):
     """The link from a prediction to a residual r, such that −ln p(data | prediction) = ½ Σ r².
 
-    So r is the error, whitened. Its derivative may mix the data of one image in any way.
+    So r is the error, whitened. Its derivative may mix the data in any way.
 
     Attributes:
         threshold: beyond which residuals count less. A checkpoint keeps it.
+        mixing: (images, images), if the errors of the images are correlated. It follows the
+            `weights`, and the two together stand in for the derivative of r.
     """
 
     threshold = np.inf
+    mixing: Floats | None = None
 
     def __init__(self, data: Vector, summary: Summary) -> None:
         self.data = data
@@ -54,6 +57,10 @@ class Likelihood(Link, ABC):
         """The misfit that is reported. It is about 1 if only the noise is left."""
         residual = self.at(prediction).value
         return residual.dot(residual) / self.summary.size
+
+    def linearised(self, prediction: Vector) -> "Likelihood":
+        """The one whose residual is linear, with the slope that this has at a prediction."""
+        return Additive(self.data, self.weights(prediction), self.summary)
 
     def revised(self, prediction: Vector) -> "Likelihood":
         """What a converged fit with this prediction teaches; itself, if that is nothing."""

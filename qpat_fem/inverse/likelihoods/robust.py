@@ -29,6 +29,7 @@ class Robust(Likelihood):
         super().__init__(normal.data, normal.summary)
         self._normal = normal
         self._counts = counts
+        self.mixing = normal.mixing
         self.threshold = threshold
         # Unlike noise, a model's error does not average out in a bin.
         self._limits = np.maximum(threshold * np.sqrt(unbroadcast(counts)), _HUBER)

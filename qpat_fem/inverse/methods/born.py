@@ -34,8 +34,8 @@ class Born(Rytov):
         if _unmixes(tissue, options):
             self._unmixing = bands = Unmixing(self.asked.tissue, options.unknowns)
             self.unknowns = self._unknowns(basis, bands.tissue, bands.names, factors)
-        #: The factors on inputs, unlike the terms of smooth fields and the instrument's parameters.
-        self._linear = ~factors.with_fields & (np.arange(len(factors)) < len(factors.names))
+        #: The factors on inputs, unlike the terms of smooth fields.
+        self._linear = np.arange(len(factors)) < len(factors.names)
 
     @staticmethod
     def fitted_names(tissue: Tissue, options: Options) -> Sequence[str]:

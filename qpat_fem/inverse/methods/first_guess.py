@@ -87,7 +87,7 @@ def bright_objects(fit: Fit) -> Floats:
     known = fit.information().sum(axis=(0, 1))
 
     def pull(residual: Vector) -> Floats:
-        return (fit.heard_transpose(residual)[0].values * pressure.values).sum(axis=(0, 1, 3))
+        return (fit.heard_transpose(residual).values * pressure.values).sum(axis=(0, 1, 3))
 
     def normal(ratios: Floats) -> Floats:
         change = pressure.space.vector(pressure.values * ratios[:, None])

@@ -14,7 +14,7 @@ from qpat_fem.base.spaces import Vector
 from qpat_fem.inverse.bases.unknowns import WIDEST, Point
 from qpat_fem.inverse.chain import Chain, Jacobian
 from qpat_fem.inverse.fit import Fit
-from qpat_fem.inverse.likelihoods.likelihood import Additive, Likelihood
+from qpat_fem.inverse.likelihoods.likelihood import Likelihood
 from qpat_fem.inverse.methods.method import Method
 from qpat_fem.inverse.solve.normal_equations import solve_normal_equations
 from qpat_fem.inverse.solve.objective import Objective
@@ -38,12 +38,10 @@ class BornFit(Fit):
     def evaluate(self, point: Point) -> tuple[float, Point]:
         tolerance = self._value_tolerance()
         self._expand(self.jacobian.pressure_derivative(*point, tolerance).values)
-        self._compare(self.jacobian.chain.instrument.at(self.pressure, point.factors))
-        on_pressure, of_instrument = self.heard_transpose(self.residual.value)
-        load = self._on_change(on_pressure)
-        on_x, on_factors = self.jacobian.pressure_transpose(load, tolerance, warm=False)
-        squares = self.residual.value.dot(self.residual.value)
-        return squares / 2, Point(on_x, on_factors + of_instrument)
+        self._compare(self.jacobian.chain.instrument.at(self.pressure))
+        load = self._on_change(self.heard_transpose(self.residual.value))
+        gradient = self.jacobian.pressure_transpose(load, tolerance, warm=False)
+        return self.residual.value.dot(self.residual.value) / 2, gradient
 
     def use(
         self, make_chain: Callable[[], Chain], point: Point, low_order: Chain | None = None
@@ -57,7 +55,7 @@ class BornFit(Fit):
         return self.likelihood.at(prediction).value - self.residual.value
 
     def _suited(self, likelihood: Likelihood) -> Likelihood:
-        return Additive(likelihood.data, likelihood.weights(self.data.value), likelihood.summary)
+        return likelihood.linearised(self.data.value)
 
     def _expand(self, change: Floats) -> None:
         """Set the pressure, from the first-order change of the start's."""

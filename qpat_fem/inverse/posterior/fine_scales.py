@@ -40,8 +40,8 @@ class FineScales:
         self._gradient, self._curvature = objective.prior.gaussian(
             unknowns.expand(z), free_edges=False
         )
-        moving = np.isin(np.arange(len(unknowns.factors)), unknowns.factors.of_instrument)
-        self._hessian = Hessian(objective.fit, self._curvature, moving)
+        held = np.zeros(len(unknowns.factors), bool)
+        self._hessian = Hessian(objective.fit, self._curvature, held)
         self._size = int(total(unknowns.comm, self._hessian.moving.sum()))
 
     @contextmanager

@@ -83,9 +83,9 @@ def intervals(
 
 
 def _targets(objective: Objective, quantities: Quantities) -> list[Floats]:
-    """Loads on z like those of the instrument's parameters and of the regions' means."""
+    """Loads on z like those of the regions' means."""
     unknowns = objective.unknowns
-    loads = [unknowns.unit_factor(k).flat for k in unknowns.factors.of_instrument]
+    loads = []
     for weights in quantities.weights.T:
         loads += [unknowns.joined(np.outer(weights, x), 0.0) for x in np.eye(unknowns.width)]
     return [unknowns.collect(x) for x in loads]

@@ -98,8 +98,9 @@ class Moments:
         self._comm = unknowns.comm
         self._count = min(modes.count, _REDUNDANT)
         self._view = _SiteView(fit)
-        self._signal = self._view.of_pressure(fit.pressure.values) * _optical_depths(fit)
-        self.signal = float(total(self._comm, np.sum(self._signal**2)))
+        #: (sites, images), what a relative error of each image adds before the images are mixed.
+        self._signal = self._view.unmixed(fit.pressure.values) * _optical_depths(fit)
+        self.signal = float(total(self._comm, np.sum(self._view.mixed(self._signal) ** 2)))
         shares = jacobian.chain.pressure.shares(jacobian.fields.value, jacobian.point.factors)
         changes = (fit.sensitive.values * x[:, :, None] for x in np.moveaxis(shares, 2, 0))
         #: (sites, images, fields), the derivative by each site's own x.
@@ -113,7 +114,7 @@ class Moments:
         for mode, image in np.ndindex(self._count, images):
             error = np.zeros(self._signal.shape)
             error[:, image] = self._signal[:, image] * self._shapes.apply(np.eye(COUNT)[mode])
-            of_errors.append(self._products(error))
+            of_errors.append(self._products(self._view.mixed(error)))
         for unit in np.eye(len(modes)):
             gram.append(self._products(blocks.times(self._local, modes.apply(unit))))
         # The redundant moments' products with each other are those with the smooth errors.
@@ -157,7 +158,9 @@ class Moments:
         """The redundant part, less what a smooth error explains of it."""
         amounts = self._smooth_fit @ self._products(residual)[: len(self._smooth_fit)]
         amounts = np.pad(amounts.reshape(self._count, -1), [(0, COUNT - self._count), (0, 0)])
-        return self._redundant(residual - self._signal * self._shapes.apply(amounts))
+        return self._redundant(
+            residual - self._view.mixed(self._signal * self._shapes.apply(amounts))
+        )
 
     def _redundant(self, residual: Floats) -> Floats:
         amounts = blocks.transpose_times(self._explained, residual)
@@ -165,7 +168,8 @@ class Moments:
 
     def _products(self, residual: Floats) -> Floats:
         """Those of (sites, images) with the redundant moments, and with the fields' modes."""
-        moments = self._shapes.transpose(self._signal * self._redundant(residual))[: self._count]
+        loads = self._view.mixed(self._redundant(residual), transposed=True)
+        moments = self._shapes.transpose(self._signal * loads)[: self._count]
         of_fields = self._modes.transpose(blocks.transpose_times(self._local, residual))
         return np.append(total(self._comm, moments), of_fields)
 
@@ -179,9 +183,11 @@ class _SiteView:
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
-        self._weights = None
+        self._weights: Floats | None = None
         basis, pressure = fit.unknowns.basis, fit.pressure.values
         self.is_exact = fit.residual.value.space.rows is basis.rows
+        images, mixing = pressure.shape[0] * pressure.shape[1], fit.likelihood.mixing
+        self._mixing = np.eye(images) if mixing is None else mixing
         if self.is_exact:
             return
         weights = fit.likelihood.weights(fit.data.value)
@@ -189,20 +195,32 @@ class _SiteView:
         probe = (
             pressure * basis.modes.on_sites.apply(1.0 * (np.arange(COUNT) < _REDUNDANT))[:, None]
         )
-        both = fit.heard(fit.pressure.space.vector(probe)).values, weights * probe.mean(axis=3)
-        heard, approximated = total(basis.rows.comm, [np.sum(x**2, axis=2) for x in both])
-        self._weights = weights * np.sqrt(heard / approximated)[:, :, None]
+        self._weights = weights
+        both = fit.heard(fit.pressure.space.vector(probe)).values, self.of_pressure(probe)
+        heard = total(basis.rows.comm, np.sum(both[0] ** 2, axis=2)).ravel()
+        loudness = np.sqrt(heard / total(basis.rows.comm, np.sum(both[1] ** 2, axis=0)))
+        self._mixing = loudness[:, None] * self._mixing
 
-    def of_pressure(self, change: Floats) -> Floats:
+    def unmixed(self, change: Floats) -> Floats:
+        """What a change of the pressure does to each image by itself."""
         if self._weights is None:
             return _by_site(self._fit.heard(self._fit.pressure.space.vector(change)).values)
         return _by_site(self._weights * change.mean(axis=3))
 
+    def mixed(self, values: Floats, *, transposed: bool = False) -> Floats:
+        """From there to the residual, in which the images' errors are independent."""
+        if self._weights is None:
+            return values
+        return values @ (self._mixing if transposed else self._mixing.T)
+
+    def of_pressure(self, change: Floats) -> Floats:
+        return self.mixed(self.unmixed(change))
+
     def of_residual(self, residual: Vector) -> Floats:
         if self._weights is None:
             return _by_site(residual.values)
-        loads = self._fit.heard_transpose(residual)[0].values.sum(axis=3)
-        return _by_site(np.nan_to_num(ratio(loads, self._weights)))
+        loads = self._fit.heard_transpose(residual).values.sum(axis=3)
+        return _by_site(np.nan_to_num(ratio(loads, self._weights))) @ np.linalg.inv(self._mixing)
 
 
 def _optical_depths(fit: Fit) -> Floats:

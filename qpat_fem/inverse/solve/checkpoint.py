@@ -22,7 +22,7 @@ _SHARE = 0.1
 _SAME = 1e-5
 # Raise this number when a change to the light or the noise changes the signatures. A checkpoint
 # with another is then held to the first figure of its signature alone, and to this share.
-_SOLVER, _SAME_BY_ANOTHER_SOLVER = 3, 0.1
+_SOLVER, _SAME_BY_ANOTHER_SOLVER = 4, 0.1
 
 
 class Checkpoints:

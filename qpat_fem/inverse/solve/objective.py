@@ -108,13 +108,11 @@ class Objective:
     def newton_options(self) -> dict[str, Any]:
         """How to solve for a Newton step: roughly, since the next step mends what is left.
 
-        With fields of several kinds, or with the instrument's parameters, the first iterations
-        remove most of the residual, but only in the well-determined directions. So a few more are
-        always taken.
+        With fields of several kinds, the first iterations remove most of the residual, but only in
+        the well-determined directions. So a few more are always taken.
         """
         unknowns = self.unknowns
         kinds = {unknowns.tissue.terms[name].coefficient for name in unknowns.names}
-        several = len(kinds) > 1 or len(unknowns.factors.of_instrument) > 0
-        several = several and total(self.comm, unknowns.size) > 50
+        several = len(kinds) > 1 and total(self.comm, unknowns.size) > 50
         solve = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.1, "ksp_max_it": 100}
         return solve | {"ksp_min_it": 6 * several} | self.preconditioner.options(roughly=True)

@@ -3,7 +3,7 @@
 It is the prior, the data's dependence on each site's own values, and a mass matrix that stands in
 for what reaches the data through the light. It holds the sites' volumes, so iteration counts do not
 depend on the mesh, and it knows that the data fix the product Υ σa far better than its factors.
-The instrument's parameters have only their diagonal in it, and so has a large problem's texture.
+A large problem's texture has only its diagonal in it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -156,17 +156,22 @@ class Preconditioner:
         shares = jacobian.chain.pressure.shares(jacobian.fields.value, jacobian.point.factors)
         weights = fit.likelihood.weights(fit.data.value)
         weights = jacobian.chain.instrument.approximation_weights(weights)
-        for image, (_, sites, nodal) in self._approximations.items():
-            pressure = (nodal * fit.sensitive.values[image][sites]).sum(axis=1)
-            yield pressure[:, None] * shares[image[1], sites], weights[image], sites
+
+        def by_image() -> Iterator[tuple[Floats, Floats, Ints]]:
+            for image, (_, sites, nodal) in self._approximations.items():
+                pressure = (nodal * fit.sensitive.values[image][sites]).sum(axis=1)
+                yield pressure[:, None] * shares[image[1], sites], weights[image], sites
+
+        if (mixing := fit.likelihood.mixing) is None:
+            return by_image()
+        # Such data are approximated by each site's own mean.
+        rows = np.tensordot(mixing, [x * own[:, None] for x, own, _ in by_image()], 1)
+        return ((x, np.ones(len(x)), np.arange(len(x))) for x in rows)
 
     def _of_factors(self, curvature: Curvature) -> Floats:
         """The diagonal over the factors and terms. Those that do not move have 1."""
         factors = self._unknowns.factors
         diagonal = curvature.precisions + curvature.of_the_texture()
-        for k in factors.of_instrument:
-            change = self._fit.whitened(self._unknowns.unit_factor(k))
-            diagonal[k] += change.dot(change)
         return np.where(factors.with_fields, diagonal, 1.0)
 
     def _border(self, curvature: Curvature) -> PETSc.Mat:

@@ -1,0 +1,5 @@
+from qpat_fem.instruments.sensors import SoundSensor
+
+
+def without_clutter(sensor: SoundSensor) -> SoundSensor:
+    return sensor
