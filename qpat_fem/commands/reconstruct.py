@@ -4,13 +4,10 @@ import hashlib
 import json
 import signal
 import threading
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from qpat_fem.base.errors import ConvergenceError, InputError, about
 from qpat_fem.base.parallel import collectively
@@ -35,7 +32,7 @@ from qpat_fem.files.reading import read_text, reading
 from qpat_fem.inverse import reconstruct as driver
 from qpat_fem.inverse.options import FREE_OPTIONS
 from qpat_fem.inverse.result import Iterate, Reconstruction
-from qpat_fem.inverse.solve.checkpoint import Checkpoints
+from qpat_fem.inverse.solve.checkpoint import Checkpoints, saved_state
 
 # A checkpoint's problem ends in this if thin parts are averaged over the cells of its mesh.
 _AVERAGED = ", averaged"
@@ -126,6 +123,7 @@ def _into_folder(
             groups=groups,
             earlier=earlier and earlier.study,
             follow_thin_parts=followed,
+            checkpoint=output / CHECKPOINT if resume and saved else None,
         )
         if resume and not saved:
             console.say(
@@ -184,7 +182,13 @@ def solve(
     if study.experiment.domain.mixture is not None:
         problem += _AVERAGED
     restart = "start again with --overwrite in place of --resume"
-    checkpoints = Checkpoints(output / CHECKPOINT, study.experiment.domain, problem, restart)
+    checkpoints = Checkpoints(
+        output / CHECKPOINT,
+        study.experiment.domain,
+        problem,
+        restart,
+        pixel_size=study.options.get("pixel_size"),
+    )
     start = checkpoints.load() if resume else None
     if start is not None:
         console.say(f"Resuming after iteration {start.iteration}.")
@@ -252,11 +256,8 @@ def _is_averaged(checkpoint: Path) -> bool:
 
     A file that cannot be read counts as such, which is the quicker way to its refusal.
     """
-    try:
-        with np.load(checkpoint, allow_pickle=False) as file:
-            return str(json.loads(str(file["state"]))["problem"]).endswith(_AVERAGED)
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile):
-        return True
+    state = saved_state(checkpoint) or {}
+    return str(state.get("problem", _AVERAGED)).endswith(_AVERAGED)
 
 
 @contextmanager

@@ -15,14 +15,14 @@ from qpat_fem.base.options import takes
 from qpat_fem.base.parallel import one_thread
 from qpat_fem.base.progress_bar import progress_bar
 from qpat_fem.forward.experiment import Experiment
-from qpat_fem.inverse.data.measurement import Datum
+from qpat_fem.inverse.data.measurement import Datum, arranged
 from qpat_fem.inverse.model import Model
 from qpat_fem.inverse.options import Options
 from qpat_fem.inverse.problem import Problem, posed
 from qpat_fem.inverse.report import Outcome, report
 from qpat_fem.inverse.result import Iterate, Reconstruction
 from qpat_fem.inverse.rounds import solve
-from qpat_fem.inverse.solve.checkpoint import Checkpoints
+from qpat_fem.inverse.solve.checkpoint import Checkpoints, saved_pixel_size
 from qpat_fem.model.blood import with_derived
 from qpat_fem.model.medium import Medium, with_fields
 
@@ -62,7 +62,12 @@ def reconstruct(
     """
     begun = time.perf_counter()
     follows = isinstance(resume, Reconstruction)
-    problem = posed(experiment, data, start, Options(**options), determined=True, follows=follows)
+    stated = used = Options(**options)
+    if checkpoint is not None and stated.on_pixels and stated.pixel_size is None:
+        items = [item for row in arranged(data, experiment.shape) for item in row]
+        size = saved_pixel_size(Path(checkpoint), experiment.domain, items)
+        used = replace(stated, pixel_size=size)
+    problem = posed(experiment, data, start, used, determined=True, follows=follows)
     if problem.options.method == "explicit":
         outcome = _explicitly(problem)
     else:
@@ -74,7 +79,7 @@ def reconstruct(
                 answer = callback is not None and callback(iterate)
                 return isinstance(answer, bool | np.bool_) and bool(answer)
 
-            outcome = _iteratively(problem, hear, resume, checkpoint)
+            outcome = _iteratively(problem, hear, resume, checkpoint, stated.pixel_size)
     basis = problem.basis
     result = Reconstruction(
         domain=experiment.domain,
@@ -95,6 +100,7 @@ def _iteratively(
     hear: Callable[[Iterate], bool],
     resume: Iterate | Reconstruction | None,
     checkpoint: str | os.PathLike[str] | None,
+    stated_size: float | None,
 ) -> Outcome:
     model = Model(problem)
     if isinstance(resume, Reconstruction):
@@ -103,8 +109,9 @@ def _iteratively(
     if checkpoint is not None:
         # The start's brightness and misfit change with the data, the light and the medium.
         signature = model.brightness, model.fit.mean_square
-        text, hint = problem.options.fingerprint(), "remove it to start again"
-        saved = Checkpoints(Path(checkpoint), problem.basis.body, text, hint, signature)
+        text = replace(problem.options, pixel_size=stated_size).fingerprint()
+        hint, size = "remove it to start again", problem.options.pixel_size
+        saved = Checkpoints(Path(checkpoint), problem.basis.body, text, hint, signature, size)
         resume = saved.load() if saved.exists() else resume
 
     def keep(iterate: Iterate) -> bool:

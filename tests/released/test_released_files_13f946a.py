@@ -3,6 +3,7 @@
 import csv
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import meshio
@@ -25,6 +26,7 @@ from released.folders import (
     fields_of,
     saved_state,
 )
+from scipy.signal import detrend
 
 import qpat_fem as qp
 
@@ -98,21 +100,46 @@ def assert_as_released(parent, name):
         for image, energy in zip(found.get("energy", []), expected.get("energy", []), strict=True):
             assert {key: image[key] for key in energy} == pytest.approx(energy, LIGHT, 1e-3)
         if (released / "signals.npz").exists():
-            assert_same_series(arrays(folder / "signals.npz"), arrays(released / "signals.npz"))
+            assert_same_series(*(arrays(x / "signals.npz") for x in (folder, released)), name)
         if expected.get("explained"):
             assert found["explained"] == pytest.approx(expected["explained"], abs=0.01)
         if name in TRUTH:
             assert_intervals(folder, name)
 
 
-def assert_same_series(found, expected):
+def assert_same_series(found, expected, name):
     for key, values in expected.items():
-        if key in ("signals", "measured", "fitted"):
-            assert_close(found[key], values, FITTED, key)
+        if key == "signals":
+            # The release's cylindrical waves were off by 2 to 4% a few wavelengths from a source,
+            # and by more nearer to it. The detectors of "inside" are 1 mm from its body, and their
+            # series have moved by 7%. tests/instruments/test_sound.py has the closed form there.
+            assert_close(found[key], values, 0.08 if name == "inside" else FITTED, key)
+        elif key in ("measured", "fitted"):
+            assert_same_compared(found[key], values, drifts=name == "series")
         elif values.dtype.kind == "U":
             assert found[key] == values
         else:
             assert_allclose(found[key], values, atol=1e-9, err_msg=key)
+
+
+def assert_same_compared(found, expected, *, drifts):
+    """The series that a fit shows. A channel's time of hearing may move by one sample at each end.
+
+    The release found the line of a channel that ``drifts`` over that time. Now it is found over the
+    time in which any channel hears, so both are compared without their lines.
+    """
+    assert found.shape == expected.shape
+    pairs = []
+    for new, old in zip(*(x.reshape(-1, x.shape[-1]) for x in (found, expected)), strict=True):
+        times = [np.flatnonzero(np.isfinite(x)) for x in (new, old)]
+        assert times[0].any() == times[1].any()
+        if times[1].any():
+            first, last = times[1][[0, -1]]
+            assert set(np.setxor1d(*times)) <= {first - 1, first, last, last + 1}
+            both = np.intersect1d(*times)
+            pair = np.array([new[both], old[both]])
+            pairs.append(detrend(pair) if drifts else pair)
+    assert_close(*np.hstack(pairs), FITTED)
 
 
 def assert_intervals(folder, name):
@@ -132,7 +159,10 @@ def assert_intervals(folder, name):
     for key, stored in summary(FINISHED / name)["factors"].items():
         factor = found["factors"][key]
         assert factor["low"] <= factor["mean"] <= factor["high"], key
-        assert abs(factor["mean"] - stored["mean"]) < stored["high"] - stored["low"], key
+        near = abs(factor["mean"] - stored["mean"]) < stored["high"] - stored["low"]
+        # The speed of sound and the delay are now found from a free image, and are less certain.
+        holds = key in ("sound_speed", "delay") and factor["low"] < stored["mean"] < factor["high"]
+        assert near or holds, key
 
 
 # Case files
@@ -289,6 +319,40 @@ def test_a_stored_checkpoint_resumes(name, copy):
     if name == "outline":
         found, expected = (nibabel.load(x / "absorption.nii.gz") for x in (folder, FINISHED / name))
         assert_allclose(found.affine, expected.affine)
+
+
+def assert_halves(absorption):
+    """The truth of the case "response", on the release's default pixels of 0.5 mm."""
+    assert_close(absorption, np.repeat([0.03, 0.08], 24).reshape(8, 6), FITTED)
+
+
+def test_series_resume_on_the_default_pixels_of_their_release(copy):
+    """The run is interrupted once more, so that a checkpoint of today has to keep them too."""
+    case, folder = copy / "cases" / "response.toml", copy / "unfinished" / "response"
+    assert "pixels of 0.4 mm" in qpat("check", case, "--no-plots").stdout
+    text, arguments = case.read_text(), ("reconstruct", case, "-o", folder, "--no-plots")
+    case.write_text(text + "max_iterations = 2\n")
+    qpat(*arguments, "--resume", status=1)
+    state = saved_state(folder / "checkpoint.npz")
+    assert state["iteration"] == 2
+    case.write_text(text)
+    qpat(*arguments, "--resume")
+    assert_resumed(folder, state, 0.5)
+    assert_halves(qp.read_result(folder).fields["absorption"].values)
+
+
+def test_a_program_resumes_on_those_pixels_too(copy):
+    case = qp.read_case(copy / "cases" / "response.toml")
+    path = copy / "unfinished" / "response_fit.npz"
+    history = saved_state(path)["misfit"]
+    fit = partial(qp.reconstruct, case.experiment, case.data, case.medium, **case.options)
+    with pytest.raises(qp.InputError, match="checkpoint"):
+        fit(checkpoint=path, pixel_size=0.4)
+    with pytest.raises(qp.ConvergenceError):
+        fit(checkpoint=path, max_iterations=2)
+    result = fit(checkpoint=path)
+    assert result.misfit[: len(history)] == history
+    assert_halves(result.fields["absorption"].values)
 
 
 def test_an_interrupted_run_of_frames_resumes(copy):

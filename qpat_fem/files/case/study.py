@@ -31,6 +31,7 @@ from qpat_fem.instruments.acoustics.grid import heard_pixels
 from qpat_fem.inverse.bases.choice import unknown_pixels
 from qpat_fem.inverse.data.series import series_pixels
 from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.solve.checkpoint import saved_pixel_size
 from qpat_fem.inverse.sound.parameters import PARAMETERS
 from qpat_fem.model.detectors import Detectors
 from qpat_fem.model.fields import bounding_pixels
@@ -77,13 +78,15 @@ def load_study(
     needs_data: bool = True,
     earlier: Study | None = None,
     follow_thin_parts: bool | None = None,
+    checkpoint: Path | None = None,
 ) -> Study:
     """Read the files that a case names, and warn of implausible values.
 
     ``simulated`` is a result folder to take the data from. Without ``needs_data``, the data are
     read if the case has any, whatever the job. Of several frames, the first is taken. An
     ``earlier`` frame lends its mesh, and its whole Experiment if the pulses' energies are the same.
-    ``follow_thin_parts`` sets that key of the mesh, whatever the case says.
+    ``follow_thin_parts`` sets that key of the mesh, whatever the case says. Where it states no
+    pixel_size, series keep that of the ``checkpoint`` to resume from, or of the earlier frame.
     """
     folder = Folder(path.parent)
     with about(path):
@@ -156,6 +159,10 @@ def load_study(
         if inverse and case.reconstruct is not None:
             options = _options(case.reconstruct, domain, medium, folder)
         items, own_pixels = [item for row in data for item in row], on_pixels(options)
+        if own_pixels and "pixel_size" not in options:
+            kept = earlier.options.get("pixel_size") if earlier else None
+            size = kept if checkpoint is None else saved_pixel_size(checkpoint, domain, items)
+            options |= {} if size is None else {"pixel_size": size}
         with about("reconstruct"):
             pixels = series_pixels(domain, items, options.get("pixel_size"))
         items, detectors = items if pixels is None else [pixels], []

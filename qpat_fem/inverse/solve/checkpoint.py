@@ -6,6 +6,7 @@ import time
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import collectively, total
 from qpat_fem.base.spaces import Rows
 from qpat_fem.geometry.domain import Domain
+from qpat_fem.instruments.acoustics.grid import FITTED_PIXEL, heard_pixels
 from qpat_fem.inverse.result import Iterate
+from qpat_fem.model.detectors import Signals
 
 _FORMAT = 1
 #: Writing checkpoints takes at most about this share of a run's time.
@@ -23,6 +26,34 @@ _SAME = 1e-5
 # Raise this number when a change to the light or the noise changes the signatures. A checkpoint
 # with another is then held to the first figure of its signature alone, and to this share.
 _SOLVER, _SAME_BY_ANOTHER_SOLVER = 4, 0.1
+# From this number on, the default pixels of series follow the detectors' response.
+_FOLLOWS_RESPONSE = 4
+_UNREADABLE = OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile
+
+
+def saved_state(path: Path) -> dict[str, Any] | None:
+    """All of a checkpoint but its fields, unchecked; None if the file cannot be read."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return dict(json.loads(str(file["state"])))
+    except _UNREADABLE:
+        return None
+
+
+def saved_pixel_size(path: Path, body: Domain, data: Sequence[Any]) -> float | None:
+    """The size of a checkpoint's pixels, if the ``data`` are series and it may not be the default.
+
+    A run goes on with the pixels that it had. Their default size used to be sound's way in a fixed
+    number of samples, whatever the response. This is collective.
+    """
+    if not data or not all(isinstance(x, Signals) for x in data):
+        return None
+    state = body.world.bcast(saved_state(path) if body.world.rank == 0 else None)
+    if state is None:
+        return None
+    if state.get("solver", 1) >= _FOLLOWS_RESPONSE:
+        return state.get("pixel_size")
+    return min(float(heard_pixels(body, x.detectors, None, FITTED_PIXEL).spacing[0]) for x in data)
 
 
 class Checkpoints:
@@ -31,6 +62,7 @@ class Checkpoints:
     Args:
         problem, signature: a text and some numbers that tell this problem from any other.
         restart_hint: how the user starts again, in words.
+        pixel_size: that of the run's options, which `saved_pixel_size` finds again.
     """
 
     def __init__(
@@ -40,7 +72,9 @@ class Checkpoints:
         problem: str,
         restart_hint: str,
         signature: Sequence[float] = (),
+        pixel_size: float | None = None,
     ) -> None:
+        self._pixel_size = pixel_size
         self._path, self._domain, self._problem = path, domain, problem
         self._restart_hint, self._signature = restart_hint, list(signature)
         # A mesher of another version may make another mesh of the same files.
@@ -70,6 +104,7 @@ class Checkpoints:
             state = {k: x for k, x in vars(iterate).items() if k not in ("fields", "sites")}
             state |= {"format": _FORMAT, "problem": self._problem, "names": list(iterate.fields)}
             state |= {"mesh": self._mesh, "signature": self._signature, "solver": _SOLVER}
+            state |= {} if self._pixel_size is None else {"pixel_size": self._pixel_size}
             text = json.dumps(state, default=lambda value: np.asarray(value).tolist())
             partial = self._path.with_name(f".{self._path.name}.writing")
             try:
@@ -93,7 +128,7 @@ class Checkpoints:
                     return self._checked(json.loads(str(file["state"])), file["fields"])
             except InputError:
                 raise
-            except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile):
+            except _UNREADABLE:
                 raise InputError(
                     f"this cannot be read as a checkpoint; {self._restart_hint}."
                 ) from None
@@ -126,5 +161,6 @@ class Checkpoints:
                 "the case now gives another mesh than at this checkpoint. Go on with the "
                 f"versions that wrote it, or {self._restart_hint}."
             )
+        state.pop("pixel_size", None)
         named = dict(zip(state.pop("names"), fields, strict=True))
         return Iterate(fields=named, sites=np.arange(fields.shape[1]), **state)
