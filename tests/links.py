@@ -58,7 +58,7 @@ def chain_of(experiment, medium, data=1.0, names=COEFFICIENTS, kind="cells", mar
     """The chain that predicts ``data`` for every image, its Point of 0, and the Measurement."""
     table = [[data] * experiment.shape[1]] * experiment.shape[0]
     chosen = Options(unknowns=names, basis=kind, **{"noise": 0.05} | options)
-    *_, basis, tissue, factors, measurement = posed(experiment, table, medium, chosen)
+    *_, basis, tissue, factors, _, measurement = posed(experiment, table, medium, chosen)
     unknowns = Unknowns(basis, tissue, names, factors, per_region=False, known_regions=())
     transport, on_cells = experiment.discretise(medium, may_fold=basis.dim == 2)
     if len(marks):

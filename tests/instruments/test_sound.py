@@ -13,13 +13,9 @@ from scipy import ndimage, special
 from scipy.sparse.linalg import LinearOperator
 
 import qpat_fem as qp
-from qpat_fem.forward.factors import Factors, Spread
-from qpat_fem.instruments.acoustics.grid import heard_pixels
-from qpat_fem.instruments.pulse_operator import PARAMETERS
-from qpat_fem.instruments.time_series import Scanner
-from qpat_fem.inverse.bases.choice import choose_basis
-from qpat_fem.inverse.initial_pressure import proposed_outline
-from qpat_fem.model.tissue import sample
+from qpat_fem.inverse.options import Options
+from qpat_fem.inverse.problem import posed
+from qpat_fem.inverse.sound.outline import proposed_outline
 
 pytestmark = pytest.mark.filterwarnings("ignore:the light's estimated error")
 SOUND = {"sampling_rate": 40.0, "sound_speed": 1500.0}
@@ -84,6 +80,18 @@ def test_a_gaussian_cylinder():
     assert error(found, exact) < 0.01
 
 
+def test_a_line_source_a_few_wavelengths_away():
+    """Its pressure is ∫ k J₀(k R) cos(c k t) dk / 2π, and the response multiplies each wave."""
+    keys = {"waves": "cylindrical", "centre_frequency": 1.0, "bandwidth": 0.9, "samples": 48}
+    array = qp.Detectors([[2, 0], [2, 2], [-1, 5]], sampling_rate=8.0, sound_speed=1500.0, **keys)
+    found = qp.record(square(), qp.Image(np.ones((1, 1)), 0.1, -0.05), array).values
+    k, radii = (np.arange(4000) + 0.5) / 200, np.hypot(*array.positions.T[:2])
+    spectrum = 0.01 * np.sinc(0.05 * k / np.pi) * array.response(0.75 * k / np.pi) * k / (2 * np.pi)
+    exact = spectrum * special.j0(np.outer(radii, k)) @ np.cos(np.outer(k, np.arange(48) * 1.5 / 8))
+    print(f"line source: {error(found, exact / 200):.2%}")
+    assert error(found, exact / 200) < 0.01
+
+
 def test_a_slab_sounds_like_its_voxels_and_an_element_like_its_points():
     image, line = (
         averaged(gaussian, 40, 0.1, 2),
@@ -121,23 +129,16 @@ def ring(count=48, **options):
     return qp.Detectors(points, **{"sampling_rate": 10.0, "sound_speed": 1500.0} | options)
 
 
-@pytest.mark.parametrize("on_pixels", [False, True])
+@pytest.mark.parametrize("basis", ["cells", "pixels"])
 @pytest.mark.parametrize("waves", ["spherical", "cylindrical"])
-def test_the_link(on_pixels, waves):
-    domain, array = (
-        square(4),
-        ring(9, waves=waves, element_width=0.3, centre_frequency=1.0, bandwidth=1.0),
-    )
+def test_the_link(basis, waves):
+    array = ring(9, waves=waves, element_width=0.3, centre_frequency=1.0, bandwidth=1.0)
     values = np.random.default_rng(0).normal(size=(9, 130))
     values[2, 60:70] = np.nan
-    like = heard_pixels(domain, array, 0.7)
-    basis, medium = choose_basis(domain, [like], on_pixels, 0.7), uneven_medium()
-    given = domain.comm, medium, sample(medium, domain, None), basis.modes, ["absorption"], (1, 1)
-    factors = Factors(*given, dict.fromkeys(PARAMETERS, Spread(0.1)), of_instrument=PARAMETERS)
-    link = Scanner(basis, factors, like, [[qp.Signals(values, array, baseline=1)]], "mm")
-    point = random_vector(link.inputs[0], 3), factors.vector(np.zeros(len(factors.names)))
-    check_link(link, *point, where=(1, 0), linear=True)
-    check_link(link, *point, where=(1, 0.2))
+    data, experiment = [qp.Signals(values, array, baseline=1)], qp.Experiment(square(4), LIGHT)
+    options = Options(unknowns=["absorption"], basis=basis, pixel_size=0.7)
+    link = posed(experiment, data, uneven_medium(), options, raw=True).measurement.instrument
+    check_link(link, random_vector(link.inputs[0], 3), linear=True)
 
 
 LIGHT = [qp.DiffuseSource("all")]

@@ -80,7 +80,7 @@ def check_chain(name):
     check_link(chain.coefficients, at.fields.value, f)
     check_link(chain.transport, at.coefficients.value)
     check_link(chain.pressure, at.fields.value, f, at.fluence.value)
-    check_link(chain.instrument, at.pressure.value, f, linear=True)
+    check_link(chain.instrument, at.pressure.value, linear=True)
     robust, plain = (choose_likelihood(measurement, at.value, x) for x in ("robust", "l2"))
     for threshold in (np.inf, 0.0):  # With so small a step no datum crosses it.
         check_link(robust.with_threshold(threshold), at.value, where=0, step=1e-5)

@@ -61,7 +61,7 @@ def followed(labels):
 @pytest.mark.parametrize("known", [[], ["skin", "organ"]])
 def test_the_link_mixes_the_regions_values(experiment, data, known):
     names, medium = ["absorption", "gruneisen"], replace(MEDIUM, gruneisen=lambda x: 1 + x[2] / 9)
-    *_, basis, tissue, factors, _ = posed(
+    *_, basis, tissue, factors, _, _ = posed(
         experiment, data, medium, Options(unknowns=names, texture=0)
     )
     link = Unknowns(basis, tissue, names, factors, per_region=True, known_regions=known)
