@@ -131,35 +131,64 @@ def _midpoints(count: int) -> Floats:
 def _frames(positions: Floats, target: Floats) -> tuple[Floats, Floats]:
     """Unit vectors along each element's width, and from its face.
 
-    The width lies along the line through the element's two nearest neighbours. The face is normal
-    to the array, on the side of the ``target``. An array on a curve faces within its plane, and a
-    straight one along the coordinate axis that leads most nearly to the target.
+    The width lies along the array, towards the nearest neighbour. The face is normal to the array,
+    on the side of the ``target``. An array on a curve faces within its plane, and a straight one
+    along the coordinate axis that leads most nearly to the target.
     """
     towards = target - positions
     if len(positions) < 2:
         facing = _unit(towards)
         return _unit(np.cross(facing, [0, 0, 1])), facing
-    tree = KDTree(positions)
-    near = tree.query(positions, min(3, len(positions)))[1]
-    along = positions[near[:, 1]] - positions
-    other = positions[near[:, -1]] - positions
-    along = _unit(along - other * (np.einsum("dx,dx->d", along, other) < 0)[:, None])
+    near = KDTree(positions).query(positions, min(_NEIGHBOURS + 1, len(positions)))[1]
+    around = positions[near] - positions[:, None]
+    along = _tangents(around[:, 1], around[:, min(2, len(positions) - 1)])
 
     _, spreads, axes = np.linalg.svd(np.cov(positions.T))
     dim = np.count_nonzero(spreads > _FLAT**2 * spreads[0])
-    around = positions[tree.query(positions, min(_NEIGHBOURS + 1, len(positions)))[1]]
-    around = around - around.mean(axis=1, keepdims=True)
-    _, local, local_axes = np.linalg.svd(around.transpose(0, 2, 1) @ around)
-    if len(positions) > _NEIGHBOURS and np.median(local[:, 1] / (local[:, 0] + 1e-300)) > 0.25:
-        normals = local_axes[:, 2]
+    centred = around - around.mean(axis=1, keepdims=True)
+    _, local, local_axes = np.linalg.svd(centred.transpose(0, 2, 1) @ centred)
+    covers = len(positions) > _NEIGHBOURS and np.median(local[:, 1] / (local[:, 0] + 1e-300)) > 0.25
+    if covers and dim == 2:
+        # The neighbours in a sparse ring also spread in two directions, but they cover no surface.
+        in_its_plane = abs(towards.mean(axis=0) @ axes[2]) < _FLAT * np.sqrt(spreads[0])
+        covers = not (in_its_plane or is_circle(positions @ axes[:2].T))
+    if covers:
+        normals = _surface_normals(around, local_axes)
+        along = _unit(around[:, 1] - normals * np.vecdot(around[:, 1], normals)[:, None])
     elif dim == 1:
         beside = towards.mean(axis=0) - axes[0] * (axes[0] @ towards.mean(axis=0))
         normals = np.broadcast_to(np.eye(3)[np.abs(beside).argmax()], positions.shape)
     else:
         normals = np.cross(along, axes[2]) if dim == 2 else towards
-    normals = normals - along * np.einsum("dx,dx->d", along, normals)[:, None]
-    behind = np.einsum("dx,dx->d", normals, towards) < 0
+    normals = normals - along * np.vecdot(along, normals)[:, None]
+    behind = np.vecdot(normals, towards) < 0
     return along, _unit(np.where(behind[:, None], -normals, normals))
+
+
+def is_circle(points: Floats) -> bool:
+    """Whether some points (count, 2) lie on one circle, and not all over a plane."""
+    points = points - points.mean(axis=0)
+    squares = (points**2).sum(axis=1)
+    radii = np.linalg.norm(points - np.linalg.lstsq(2 * points, squares)[0], axis=1)
+    return bool(radii.std() < 0.1 * radii.mean())
+
+
+def _tangents(nearest: Floats, other: Floats) -> Floats:
+    """At the origin, of the circle through two neighbours a and b: along a / |a|² − b / |b|²."""
+    a, b = (x / np.vecdot(x, x).clip(min=1e-300)[:, None] for x in (nearest, other))
+    return _unit(a - b * (a != b).any(axis=1, keepdims=True))
+
+
+def _surface_normals(around: Floats, axes: Floats) -> Floats:
+    """At the origin, of the quadric through some neighbours (detectors, neighbours, 3).
+
+    ``axes`` are the rows of each one's frame, of which the last is roughly normal.
+    """
+    sizes = np.linalg.norm(around, axis=2).max(axis=1).clip(min=1e-300)
+    u, v, heights = np.einsum("dkx,dnx->kdn", axes, around / sizes[:, None, None])
+    terms = np.stack([u, v, u * u, u * v, v * v], axis=2)
+    slopes = np.einsum("dkn,dn->dk", np.linalg.pinv(terms, rcond=0.01)[:, :2], heights)
+    return _unit(axes[:, 2] - np.einsum("dk,dkx->dx", slopes, axes[:, :2]))
 
 
 def _unit(vectors: Floats) -> Floats:

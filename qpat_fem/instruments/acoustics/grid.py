@@ -10,6 +10,7 @@ from qpat_fem.base.errors import InputError
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image, blank
 from qpat_fem.geometry.regrid import shared_volumes
+from qpat_fem.instruments.acoustics.array import is_circle
 from qpat_fem.instruments.acoustics.band import sharpest
 from qpat_fem.model.detectors import Detectors, Signals
 
@@ -94,7 +95,7 @@ def field_of_view(
         len(size)
         if size
         else 2
-        if flat or (planar and (not spatial or _is_curve(detectors)))
+        if flat or (planar and (not spatial or is_circle(detectors.positions[:, :2])))
         else 3
     )
     points = detectors.positions[:, :dim]
@@ -115,14 +116,6 @@ def field_of_view(
     counts = np.ceil(extent / pixel - 1e-6).astype(int)
     corner = np.round(middle / pixel - counts / 2) * pixel if origin is None else origin
     return Image(np.broadcast_to(np.uint8(0), counts), pixel, corner)
-
-
-def _is_curve(detectors: Detectors) -> bool:
-    """Whether detectors in a plane lie on one circle, and not all over it."""
-    points = detectors.positions[:, :2] - detectors.positions[:, :2].mean(axis=0)
-    squares = (points**2).sum(axis=1)
-    radii = np.linalg.norm(points - np.linalg.lstsq(2 * points, squares)[0], axis=1)
-    return bool(radii.std() < 0.1 * radii.mean())
 
 
 def as_slab(like: Image, detectors: Detectors, length_unit: str) -> Image:

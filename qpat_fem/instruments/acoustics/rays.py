@@ -105,15 +105,15 @@ def _sweep(rates: Floats, shape: Ints, source: Floats, orders: Ints, out: Floats
     """Solve n·∇u = rate for two rates at once, in units of cells. u is that where a ray leaves."""
     for a in range(shape[0]):
         i = orders[0, a]
-        x = np.float32(i - source[0])
+        x = _offset(i, source[0])
         back_x = _upwind(x, i, shape[0]) * shape[1] * shape[2]
         for b in range(shape[1]):
             j = orders[1, b]
-            y = np.float32(j - source[1])
+            y = _offset(j, source[1])
             back_y = _upwind(y, j, shape[1]) * shape[2]
             for c in range(shape[2]):
                 k = orders[2, c]
-                z = np.float32(k - source[2])
+                z = _offset(k, source[2])
                 back_z = _upwind(z, k, shape[2])
                 cell = (i * shape[1] + j) * shape[2] + k
                 inverse = np.float32(1) / (abs(x) + abs(y) + abs(z) + np.float32(1e-6))
@@ -125,6 +125,16 @@ def _sweep(rates: Floats, shape: Ints, source: Floats, orders: Ints, out: Floats
                 if back_z:
                     value += abs(z) * inverse * load(out, cell - back_z, _PAIR)
                 store(out, cell, value)
+
+
+@inlined
+def _offset(index: int, source: float) -> np.float32:
+    """From the source to a cell along one axis, and 0 in the layer of cells that holds the source.
+
+    No ray enters that layer from another, so its cells must take their whole value from within it.
+    """
+    offset = np.float32(index) - np.float32(source)
+    return offset if abs(offset) > 0.5 else np.float32(0)
 
 
 @inlined
@@ -171,9 +181,9 @@ def _to_centres(rates: Floats, shape: Ints, source: Floats, values: Floats) -> N
     """Take off the second half of each ray's way through its cell."""
     for i in range(shape[0]):
         for j in range(shape[1]):
-            x, y, row = np.float32(i - source[0]), np.float32(j - source[1]), i * shape[1] + j
+            x, y, row = _offset(i, source[0]), _offset(j, source[1]), i * shape[1] + j
             for k in range(shape[2]):
-                z, place = np.float32(k) - np.float32(source[2]), 2 * (row * shape[2] + k)
+                z, place = _offset(k, source[2]), 2 * (row * shape[2] + k)
                 way = np.sqrt(x * x + y * y + z * z) / (abs(x) + abs(y) + abs(z) + np.float32(1e-6))
                 way *= np.float32(0.5)
                 put(values, place, item(values, place) - way * item(rates, place))
