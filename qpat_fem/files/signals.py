@@ -198,6 +198,9 @@ def read_detector_keys(path: Path) -> RawSeries:
         plain = {key: x if x.ndim else x.item() for key, x in found.items()}
         unit, wavelengths = plain.pop("length_unit", None), plain.pop("wavelengths", None)
         plain |= {key: int(plain[key]) for key in ("zero", "samples") if key in plain}
+        # Simulations from before elements had a height must not take that of the source's device.
+        if plain.keys() >= {"element_width", "waves", "zero"}:
+            plain.setdefault("element_height", 0.0)
         if "positions" in plain:
             plain["positions"] = np.atleast_2d(plain["positions"])
         stated: Floats | None = None if wavelengths is None else np.atleast_1d(wavelengths)

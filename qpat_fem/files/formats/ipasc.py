@@ -2,6 +2,10 @@
 
 Its series have the axes (detector, sample, wavelength, frame) and start with the pulse. All its
 quantities are in SI units.
+
+The format has no entry for an element's focus, nor does it say which side of a cuboid is its
+height. So the writer adds such keys of Detectors as attributes, which other readers pass over. Of a
+file without them, only the elements' width is taken.
 """
 
 import uuid
@@ -15,9 +19,11 @@ from qpat_fem.base.arrays import Floats
 from qpat_fem.base.errors import InputError
 from qpat_fem.base.units import centimetres
 from qpat_fem.files.formats.series import RawSeries, chosen_frame
-from qpat_fem.model.detectors import Signals
+from qpat_fem.model.detectors import AUTO, Detectors, Signals
 
 SERIES = "binary_time_series_data"
+_ELEMENTS = "meta_data_device/detectors"
+_SIZES = "element_height", "element_diameter", "element_focus"
 
 
 def read_ipasc(file: Any, frame: int | None) -> RawSeries | None:
@@ -66,9 +72,10 @@ def write_ipasc(path: Path, pulses: Sequence[Signals], length_unit: str) -> None
         "dimensionality": "time",
         "sizes": values.shape,
         "ad_sampling_rate": 1e6 * detectors.sampling_rate,
-        "speed_of_sound": detectors.surroundings,
         "photoacoustic_imaging_device_reference": device,
     }
+    if detectors.sound_speed != AUTO:
+        facts["speed_of_sound"] = detectors.sound_speed
     if None not in (wavelengths := [x.wavelength for x in pulses]):
         facts["acquisition_wavelengths"] = 1e-9 * np.array(wavelengths)
     if None not in (energies := [x.pulse_energy for x in pulses]):
@@ -82,15 +89,33 @@ def write_ipasc(path: Path, pulses: Sequence[Signals], length_unit: str) -> None
         for name, value in general.items():
             file[f"meta_data_device/general/{name}"] = value
         file.create_group("meta_data_device/illuminators")
+        file.create_group(_ELEMENTS).attrs.update(_beyond_the_format(detectors, metres))
+        shape, sizes = "CUBOID", [detectors.element_width, detectors.element_height, 0.0]
+        if detectors.element_diameter:
+            shape, sizes = "CIRCULAR", [detectors.element_diameter / 2]
         for number, point in enumerate(points):
-            element = file.create_group(f"meta_data_device/detectors/{number:010d}")
-            element["detector_position"], element["detector_geometry_type"] = point, "CUBOID"
-            element["detector_geometry"] = np.array([detectors.element_width * metres, 0, 0])
+            element = file.create_group(f"{_ELEMENTS}/{number:010d}")
+            element["detector_position"], element["detector_geometry_type"] = point, shape
+            element["detector_geometry"] = metres * np.array(sizes)
+
+
+def _beyond_the_format(detectors: Detectors, metres: float) -> dict[str, Any]:
+    keys = {name: size * metres for name in _SIZES if (size := getattr(detectors, name))}
+    if detectors.band is not None:
+        keys["band"] = 1e6 * np.array(detectors.band)
+    if detectors.sound_speed == AUTO:
+        keys["sound_speed"] = AUTO
+    return keys
 
 
 def _detectors(file: Any, facts: Any) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    elements = file.get("meta_data_device/detectors", {})
+    elements = file.get(_ELEMENTS, {})
+    added = getattr(elements, "attrs", {})
+    found: dict[str, Any] = {name: float(added[name]) for name in _SIZES if name in added}
+    if "band" in added:
+        found["band"] = added["band"] / 1e6
+    if "sound_speed" in added:
+        found["sound_speed"] = added["sound_speed"]
     ordered = [elements[name] for name in sorted(elements, key=lambda name: (len(name), name))]
     if ordered:
         found["positions"] = np.array(
@@ -100,8 +125,14 @@ def _detectors(file: Any, facts: Any) -> dict[str, Any]:
             ordered[0].get("detector_geometry_type"),
             _numbers(ordered[0], "detector_geometry"),
         )
-        if shape is not None and sizes is not None and shape[()] in (b"CUBOID", b"CIRCULAR"):
-            found["element_width"] = sizes.flat[0] * (1 if shape[()] == b"CUBOID" else np.sqrt(3))
+        kind = None if shape is None else shape[()]
+        if sizes is not None and kind == b"CUBOID":
+            found["element_width"] = sizes.flat[0]
+            # Elements that are lines stay so, whatever height the source's device gives them.
+            if sizes.size == 3 and sizes.flat[0] and not sizes.ravel()[1:].any():
+                found["element_height"] = 0.0
+        elif sizes is not None and kind == b"CIRCULAR" and "element_diameter" not in found:
+            found["element_width"] = sizes.flat[0] * np.sqrt(3)
     if (rate := _numbers(facts, "ad_sampling_rate")) is not None:
         found["sampling_rate"] = rate.item() / 1e6
     if (speed := _numbers(facts, "speed_of_sound", "assumed_global_speed_of_sound")) is not None:
