@@ -22,6 +22,7 @@ from qpat_fem.forward.discretisation import LightLink
 from qpat_fem.forward.simulation import beam_losses
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Image
+from qpat_fem.instruments.acoustics.recording import check_recordable
 from qpat_fem.inverse import identifiability
 from qpat_fem.inverse.data.series import Series
 from qpat_fem.inverse.duration import duration, in_words
@@ -78,6 +79,8 @@ def described(path: Path, case: CaseFile, study: Study) -> tuple[str, Study]:
             problem = posed(study.experiment, study.data, study.medium, options, determined=True)
             if options.method in METHODS:  # This refuses bounds and regions as a run would.
                 METHODS[options.method](problem.basis, problem.tissue, problem.factors, options)
+        if study.heard is None:
+            check_recordable(study.experiment.domain, study.detectors, study.medium)
         detectors = list(_detectors(study, problem))
         if study.heard is not None:  # From here on, its back-projections stand for the data.
             study = replace(study, data=_back_projections(study, study.heard, problem))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qpat_fem.base.errors import ConvergenceError
+from qpat_fem.base.errors import ConvergenceError, about
 from qpat_fem.commands.console import Console, describe_error, describe_losses
 from qpat_fem.commands.plot import draw
 from qpat_fem.commands.running import solving
@@ -15,7 +15,7 @@ from qpat_fem.files.case.study import Study, load_study
 from qpat_fem.files.output.folder import CHECKPOINT, claim
 from qpat_fem.files.output.writing import write_claimed
 from qpat_fem.forward.simulation import Simulation
-from qpat_fem.instruments.acoustics.recording import record
+from qpat_fem.instruments.acoustics.recording import check_recordable, record
 from qpat_fem.model.detectors import Signals
 
 
@@ -26,6 +26,8 @@ def simulate(
     case = read_case_file(path)
     with claim(output, console.comm, overwrite=overwrite, cure="--overwrite"):
         study = load_study(path, case, console.comm, inverse=False, groups=groups)
+        with about(path):
+            check_recordable(study.experiment.domain, study.detectors, study.medium)
         failure = None
         try:
             with solving(path):

@@ -90,7 +90,7 @@ def _without_light(case: ImageCase, mesh: Any) -> CaseFile:
     """The light need not be known yet, so some light stands in for it."""
     medium = {"absorption": 0.0, "scattering": 0.0} | sound_keys(case)
     tables = {"length_unit": case.length_unit, "mesh": mesh, "medium": medium}
-    return validated(tables | {"source": {"type": "diffuse"}}, CaseFile)
+    return validated(tables | {"source": {"type": "diffuse", "boundary": "all"}}, CaseFile)
 
 
 def mesh_file(table: MeshTable, folder: Folder) -> MeshFile:

@@ -1,5 +1,6 @@
 """The series that a known pressure gives."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
-from qpat_fem.base.errors import InputError
+from qpat_fem.base.errors import InputError, about
 from qpat_fem.base.parallel import joined, one_thread, share_of, total
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.image import Grid, Image
@@ -47,8 +48,7 @@ def record(
         pixel_size: over which such another field is averaged; by default 1.5 samples' travel.
         medium: its speed of sound and its attenuation hold within the body.
     """
-    if detectors.sound_speed == AUTO:
-        raise InputError('series cannot be simulated with sound_speed = "auto". Give it in m/s.')
+    _check_speed(detectors)
     profiles = None
     if isinstance(pressure, Image):
         like, pixels = pressure, np.nan_to_num(pressure.values).reshape(1, -1)
@@ -72,6 +72,23 @@ def record(
         waves = Waves(scene, share_of(comm, len(detectors)), np.arange(count), room=0)
         [series] = waves.apply(pixels[None][:, :, heard])
     return Signals(joined(comm, series), replace(detectors, samples=count))
+
+
+def check_recordable(domain: Domain, arrays: Sequence[Detectors], medium: Medium) -> None:
+    """Refuse detectors or a medium as `record` would, before any time is spent on the light."""
+    for number, detectors in enumerate(arrays):
+        like = grids.heard_pixels(domain, detectors, None, grids.SIMULATED_PIXEL)
+        with about("detectors"):
+            _check_speed(detectors)
+            Scene(detectors, like, np.arange(1), domain.length_unit)
+        if number == 0 and states_sound(medium):
+            with about("medium"):
+                sound_medium(domain, medium, like)
+
+
+def _check_speed(detectors: Detectors) -> None:
+    if detectors.sound_speed == AUTO:
+        raise InputError('series cannot be simulated with sound_speed = "auto". Give it in m/s.')
 
 
 def _passing(scene: Scene) -> int:
