@@ -2,7 +2,8 @@
 
 Only the ratio of the fluence to that in the plane z = 0 is needed, and the errors of a rough light
 largely cancel in it. So where the light is solved on a section, diffusion gives it: one problem in
-the plane for each term of the series in `transport.slices.wavenumbers`.
+the plane for each term of the series in `transport.slices.wavenumbers`. That series has only
+the part of the light that is even in z, which is all that elements centred on z = 0 can hear.
 """
 
 from typing import NamedTuple
