@@ -3,6 +3,8 @@
 A Gaussian ball f sends the pressure (R − c t) f(R − c t) / 2R to the distance R. Lengths are in mm.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import qpat_fem as qp
@@ -24,6 +26,11 @@ def midpoints(count, size=1.0):
 def ring(count, radius, **keys):
     angles = 2 * np.pi * np.arange(count) / count
     return qp.Detectors(radius * np.column_stack([np.cos(angles), np.sin(angles)]), **SOUND | keys)
+
+
+def on_centres(array, pixel):
+    """With each detector moved to its pixel's centre, where a solver on a grid has its values."""
+    return replace(array, positions=(np.floor(array.positions[:, :2] / pixel) + 0.5) * pixel)
 
 
 def blob(centre, width, pixel):

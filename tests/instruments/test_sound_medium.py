@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import wave_equation
-from instruments.direct_sums import SOUND, SPEED, blob, error, midpoints, ring, times_of
+from instruments.direct_sums import SOUND, SPEED, blob, error, midpoints, on_centres, ring, times_of
 from scipy import fft, ndimage, optimize
 
 import qpat_fem as qp
@@ -84,7 +84,7 @@ def test_rays_against_the_full_wave_equation():
     places = [(0.3, 0.2), (-2, 1), (1.5, -2.2)]
     pressure = sum(np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * WIDTH**2)) for a, b in places)
     keys = {"waves": "cylindrical", "sampling_rate": 40.0, "samples": 320}
-    array = ring(8, 7.0, **keys)
+    array = on_centres(ring(8, 7.0, **keys), 0.1)
     [exact] = wave_equation.series(
         pressure[None], 1500 + inside * (speed - 1500), inside, 0.1, array.positions[:, :2], 40, 320
     )
@@ -92,9 +92,12 @@ def test_rays_against_the_full_wave_equation():
     image = qp.Image(pressure - ndimage.laplace(pressure) / 24, 0.1, -6)
     body = qp.disk(8, length_unit="mm", cell_size=0.5)
     media = tissue(qp.Image(speed, 0.1, -6), 1.0), tissue(1560.0, 1.0), None
-    errors = [error(qp.record(body, image, array, medium=x).values, exact) for x in media]
+    found = [qp.record(body, image, array, medium=x).values for x in media]
+    # The steps between the pixels sound at 15 MHz, and the reference has none. This removes them.
+    exact, *found = ndimage.gaussian_filter1d([exact, *found], 1.2)
+    errors = [error(x, exact) for x in found]
     print("full waves, against the map, one speed, and water: {:.1%} {:.1%} {:.1%}".format(*errors))
-    assert errors[0] < 0.1
+    assert errors[0] < 0.07
     assert errors[1] > 2 * errors[0]
 
 

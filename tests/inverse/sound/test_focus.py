@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import wave_equation
-from instruments.direct_sums import SQUARE, error, midpoints, ring
+from instruments.direct_sums import SQUARE, error, midpoints, on_centres, ring
 from scipy import ndimage
 
 import qpat_fem as qp
@@ -32,6 +32,7 @@ def noisy(values):
 def scan(tissue):
     """Of a disc of 9 mm at this speed, in water of 1480 m/s."""
     array = ring(48, 9.0, waves="cylindrical", sampling_rate=25.0, sound_speed=1480.0)
+    array = on_centres(array, 0.125)
     speed, points = 1480 + (tissue - 1480) * INSIDE, array.positions[:, :2]
     [values] = wave_equation.series(PRESSURE[None], speed, 0 * speed, 0.125, points, 25, 270)
     return qp.Signals(noisy(values), array)
