@@ -30,7 +30,7 @@ SPEEDS = [1580, 1610, 1470, 1575, 1575]
 ANGLES = np.radians(np.linspace(-45, 225, 256))
 _TIMES = np.arange(-60, 61) / 40
 ARRAY = qp.Detectors(
-    16 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]),
+    0.1 * (np.floor(160 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])) + 0.5),
     sampling_rate=40,
     sound_speed=WATER,
     waves="cylindrical",

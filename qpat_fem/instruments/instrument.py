@@ -18,6 +18,8 @@ class Instrument(Link, ABC):
     """
 
     approximations: dict[tuple[int, ...], Approximation]
+    #: Whether a product with it costs more than one with the light.
+    is_costly = False
 
     @abstractmethod
     def at(self, pressure: Vector) -> Tangent: ...

@@ -121,12 +121,27 @@ class SoundSensor(Sensor):
         other = copy(self)
         other.amounts = self.amounts[list(numbers)] if len(self.amounts) > 1 else self.amounts
         other._take([self.pulses[k] for k in numbers])
+        other.values = self.values[list(numbers)]
         return other
 
     def with_waves(self, waves: Waves) -> Self:
         """With its Waves `moved`."""
         other = copy(self)
         other.waves = waves
+        return other
+
+    def of_scene(self, scene: Scene, top: float) -> Self:
+        """With the same data, which it explains by another scene up to a ``top`` frequency."""
+        other = self.with_waves(
+            Waves(scene, self.own, self.samples, top=top, transform=self.cosines.analyse, dtype="f")
+        )
+        other.scene, other.amounts = scene, np.ones((1, 1, 1))
+        return other
+
+    def less(self, clutter: Floats) -> Self:
+        """With some data taken off its ``values``."""
+        other = copy(self)
+        other.values = self.values - clutter
         return other
 
     def apply(self, pixels: Floats) -> Floats:

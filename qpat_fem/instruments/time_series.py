@@ -69,6 +69,8 @@ class Scanner(Instrument):
         probe: the data of a random pressure with the grain of small vessels.
     """
 
+    is_costly = True
+
     def __init__(
         self,
         pixelation: Pixelation,

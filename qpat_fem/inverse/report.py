@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 def report(model: Model, solution: Solution) -> Outcome:
     """Describe a run that has ended, converged or not."""
-    z, progress, adaptation, _ = solution
+    z, progress, adaptation, *_ = solution
     experiment, start, _, options, _, _, factors, _, measurement = model.problem
     fit, transport = model.fit, model.fit.jacobian.chain.transport
     model.objective.evaluate(z)

@@ -1,7 +1,7 @@
 """Solve a Model, in rounds.
 
 Each round fits the fields. Between rounds the light's mesh may be refined, the likelihood revised,
-and the uncertain inputs moved. The run ends when none of them changes.
+the sound tuned, and the uncertain inputs moved. The run ends when none of them changes.
 """
 
 from collections.abc import Callable
@@ -18,15 +18,17 @@ from qpat_fem.inverse.posterior.inputs import Inputs
 from qpat_fem.inverse.result import Iterate
 from qpat_fem.inverse.solve.adaptation import Adaptation
 from qpat_fem.inverse.solve.progress import Progress
+from qpat_fem.inverse.solve.tuning import Tuning
 
 
 class Solution(NamedTuple):
-    """The last z, and the state of the three searches that led there."""
+    """The last z, and the state of the searches that led there."""
 
     z: Floats
     progress: Progress
     adaptation: Adaptation
     inputs: Inputs
+    tuning: Tuning
 
 
 def solve(model: Model, resume: Iterate | None, report: Callable[[Iterate], bool]) -> Solution:
@@ -34,9 +36,9 @@ def solve(model: Model, resume: Iterate | None, report: Callable[[Iterate], bool
     problem, fit, objective = model.problem, model.fit, model.objective
     progress = _progress(model, report)
     z = model.method.first_guess(fit) if resume is None else _resumed(model, resume, progress)
-    solution = Solution(
-        z, progress, Adaptation(problem.experiment, problem.basis), Inputs(objective)
-    )
+    adaptation = Adaptation(problem.experiment, problem.basis)
+    tuning = Tuning(objective, problem.measurement, follows_light=not model.method.linear)
+    solution = Solution(z, progress, adaptation, Inputs(objective), tuning)
     together = problem.options.per_region and problem.factors.inputs and not model.method.linear
     if resume is None and together:
         solution.inputs.approach(z, model.method.bounds())
@@ -81,7 +83,7 @@ def _resumed(model: Model, earlier: Iterate, progress: Progress) -> Floats:
 
 def _approach(model: Model, solution: Solution) -> None:
     """Come near the minimum with any low-order chain, and refine the mesh there."""
-    z, progress, adaptation, _ = solution
+    z, progress, adaptation, *_ = solution
     fit, unknowns = model.fit, model.method.unknowns
     chains = [fit.jacobian.chain]
     if (low_order := fit.low_order_chain) is not None:
@@ -101,7 +103,7 @@ def _approach(model: Model, solution: Solution) -> None:
 
 def _revise(model: Model, solution: Solution) -> None:
     """Change what a round has shown to be wrong, and if there is any such thing, start another."""
-    z, progress, adaptation, inputs = solution
+    z, progress, adaptation, inputs, tuning = solution
     fit = model.fit
     resolution = adaptation.next(fit.solved, lambda: model.lit(z), model.tissue(z))
     # A coarse mesh's errors would pass for outliers, so those are judged only on the last one.
@@ -109,7 +111,10 @@ def _revise(model: Model, solution: Solution) -> None:
     if resolution == model.resolution:
         likelihood = likelihood.revised(fit.data.value)
     rough = not inputs.are_near and fit.doubt > 0
-    step = inputs.step(z)
+    # The inputs would make up for a wrong model of the sound, so that comes first.
+    step = tuning.step(z)
+    if step is None:
+        step = inputs.step(z)
     if inputs.failure is not None:
         progress.give_up(inputs.failure)
         return

@@ -24,14 +24,21 @@ from qpat_fem.inverse.data.measurement import MODEL_ERROR, Measurement
 from qpat_fem.inverse.sound.clutter import without_clutter
 from qpat_fem.inverse.sound.hearing import Hearing, by_array
 from qpat_fem.inverse.sound.noise import White, Whitening, roughness
+from qpat_fem.inverse.sound.parameters import Tunable
 from qpat_fem.model.detectors import OperatorData, Signals
 from qpat_fem.model.medium import Medium
 
 # No array hears edges of all directions alike. The prior's weight falls by this, as for a slight
 # blur; it was chosen on the rod.
 _SHARPNESS = 0.85
+# Most of a series' noise is the model's error, which stays near the bright places that cause it. A
+# weight that flattens all below that noise would also flatten thin layers and texture elsewhere. With
+# this factor the intervals of four random sections hold about 90% of the pixels; with 1, about 70%.
+_FLATTENING = 0.3
 # The relative error to which a few profiles give the light along z. In a mouse that takes two.
 _PROFILE_ERROR = 0.03
+# The share of the body's size by which a fit may move the sound from where a free image put it.
+_SLACK = 0.03
 
 
 def series_pixels(body: Domain, data: Sequence[Any], pixel_size: float | None) -> Image | None:
@@ -65,6 +72,7 @@ class Series(Measurement):
 
     signed = True
     sharpness = _SHARPNESS
+    flattening = _FLATTENING
     instrument: Scanner
 
     def __init__(
@@ -97,6 +105,7 @@ class Series(Measurement):
         signals = {image: x for image, x in items.items() if isinstance(x, Signals)}
         #: For each sensor that hears along z, what takes a column of light to its profiles.
         self._to_profiles: dict[Pulses, Floats] = {}
+        self._tunables: dict[Pulses, Tunable] = {}
         groups, along = by_array(signals), None
         for images in groups:
             pulses: Pulses = tuple(x[0] for x in images), tuple(x[1] for x in images)
@@ -115,9 +124,14 @@ class Series(Measurement):
                 if not raw or detectors.band is not None:
                     band = counted(scene.detectors, like, body.length_unit)
                 dtype = np.float64 if raw else np.float32
-                sensors[pulses] = SoundSensor(
-                    comm, own, scene, band, room=ROOM / len(groups), dtype=dtype
+                slack = _SLACK * basis.size * (self.hearing.is_rough and not raw)
+                self._room = ROOM / len(groups)
+                sensors[pulses] = sensor = SoundSensor(
+                    comm, own, scene, band, slack=slack, room=self._room, dtype=dtype
                 )
+                if slack:
+                    stated = self.hearing.stated(detectors, profiles)
+                    self._tunables[pulses] = Tunable(sensor, stated, self.hearing.parameters)
         self._sensors = sensors
         if along is not None:
             self.follow(along)
@@ -127,6 +141,8 @@ class Series(Measurement):
             }
 
         shortest, longest = self._waves()
+        #: The length of the shortest wave that counts.
+        self.shortest = shortest
         self.instrument = scanner = Scanner(pixelation, shape, sensors, (shortest, longest))
         self.values = scanner.padded(lambda _, sensor: sensor.values)
         self.measured = scanner.measured
@@ -151,6 +167,13 @@ class Series(Measurement):
             columns = np.moveaxis(light.ratios[pulses] @ matrix, -1, 1)
             sensor.amounts = light.at(columns, sensor.scene.points)
 
+    def tune(self, numbers: Floats) -> None:
+        """From now on, hear with these numbers of the Parameters. The hearing must be rough."""
+        for pulses, tunable in self._tunables.items():
+            sensor = self._sensors[pulses]
+            assert isinstance(sensor, SoundSensor)
+            sensor.waves = tunable.at(numbers, self._room).waves
+
     def apply(self, data: Floats) -> Floats:
         """Whiten the errors of some data. With `transpose` this is a LinearMap."""
         scanner, maps = self.instrument, self._whitenings
@@ -170,7 +193,8 @@ class Series(Measurement):
         return matrix.reshape(shape[0] * shape[1], -1)
 
     def brightness(self, prediction: Floats) -> float:
-        values, prediction = self.apply(self.values), self.apply(prediction)
+        # Whitened, the data would be mostly details, of which a smooth start has none.
+        values = self.values
         sums = [np.vdot(*x) for x in ((values, prediction), [prediction] * 2, [values] * 2)]
         both, model, data = total(self.comm, sums) + 1e-300
         # Where the start resembles the data too little for a regression, their sizes are compared.

@@ -50,6 +50,9 @@ class FineScales:
         objective, size = self._objective, self._size
         affordable = int(_BYTES / (24 * size / objective.comm.size))
         most = min(size, _MOST_RANK, max(affordable, 2 * _TARGETS))
+        if objective.fit.jacobian.chain.instrument.is_costly and self._unknowns.mixing is None:
+            # For a mouse's series, three times as many vectors changed the intervals by under 2%.
+            most = min(most, _LEAST_RANK)
         # The sparse part does not know that regions share cells, so nothing is left to it then.
         least = min(_LEAST_RANK, most) if self._unknowns.mixing is None else most
         sparse = objective.preconditioner.matrix(

@@ -11,6 +11,8 @@ from qpat_fem.inverse.solve.objective import Objective
 _SETTLED, _STILL = 0.2, 0.002
 # The share to which three turns shorten the steps, and that at which the search is given up.
 _SWINGING, _LOST = 0.2, 0.02
+# Steps are stretched if they leave this share of their way, and at most by this factor.
+_CREEPING, _MOST_STRETCH = 0.5, 4.0
 # So many of the longest steps change a value by a factor of 400.
 _JOINT_STEPS = 10
 # No step changes a logarithm by more, since the light is no longer linear there; and after a change
@@ -36,6 +38,7 @@ class Inputs:
         self._moved = 0.0
         self._before: Floats | None = None
         self._share = 1.0
+        self._stretch = 1.0
 
     def scales(self, z: Floats) -> LargeScales:
         """The posterior's large scales at z, at which the fields have converged."""
@@ -58,11 +61,19 @@ class Inputs:
         wanted = mean[scales.inputs]
         # A step that turns back shows that they are too long. They recover more slowly than they
         # shrink, so that they cannot swing for ever.
-        if self._before is not None:
-            turns = (wanted / deviations**2) @ self._before < 0
-            self._share = self._share / 2 if turns else min(1.4 * self._share, 1)
+        longer = wanted
+        if (before := self._before) is not None:
+            left = (wanted / deviations**2) @ before / np.sum((before / deviations) ** 2)
+            self._share = self._share / 2 if left < 0 else min(1.4 * self._share, 1)
+            # Total variation pulls as hard from afar as from nearby, but its normal stand-in does
+            # not. So where a step has left most of its way, the secant gives the next one's length.
+            if left < 0:
+                self._stretch = 1.0
+            elif left > _CREEPING and self._share == 1:
+                self._stretch = min(self._stretch / max(1 - left, _CREEPING), _MOST_STRETCH)
+            longer = wanted + (self._stretch - 1) * left * before
         self._before = None
-        size = np.max(np.abs(wanted) / np.maximum(deviations, _STILL / _SETTLED))
+        size = np.max(np.abs(longer) / np.maximum(deviations, _STILL / _SETTLED))
         self.are_near = bool(size < 1)
         # Steps that keep turning back have reached the error of the rounds' own solutions.
         if size < _SETTLED or (self._share < _SWINGING and self.are_near):
@@ -70,8 +81,8 @@ class Inputs:
         if self._share < _LOST:
             self.failure = "the uncertain inputs or the scale do not settle"
             return None
-        self._before = self._share * wanted
-        return self._limited(scales, scales.following(self._before))
+        self._before = wanted
+        return self._limited(scales, scales.following(self._share * longer))
 
     def approach(self, z: Floats, bounds: tuple[Floats, Floats]) -> None:
         """Move z by joint steps of the inputs and the fields' large scales, until those are short.

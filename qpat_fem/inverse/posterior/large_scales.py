@@ -64,6 +64,10 @@ class LargeScales:
         self._objective = objective
         self._unknowns = unknowns = objective.unknowns
         curvature = objective.prior.gaussian(unknowns.expand(z), free_edges=True)[1]
+        # Where an absorber has vanished, a smooth change of y changes its logarithm without bound.
+        # The vague prior on that logarithm would then hold all modes still, so here it acts on y.
+        least = np.linalg.svd(curvature.slopes, compute_uv=False)[:, -1:]
+        curvature = curvature._replace(mass=curvature.mass * least.clip(max=1) ** 2)
         self._modes = FieldModes(unknowns, curvature.slopes, count)
         self.places = np.flatnonzero(deviations)
         self._deviations = deviations[self.places]

@@ -25,7 +25,7 @@ def choose_prior(
     if isinstance(options.prior, str):
         kind = PRIORS[options.prior]
         typical = known.sharpness * np.sqrt(known.alone * known.jointly)
-        automatic = inflation * kind.automatic(basis, typical / inflation)
+        automatic = measurement.flattening * inflation * kind.automatic(basis, typical / inflation)
         # Sharp and exact images give Υ by a division, which a prior could only spoil.
         exact = measurement.noise == 0 and measurement.sharpness == 1
         exact = exact and not anywhere(measurement.comm, measurement.stated)

@@ -6,8 +6,9 @@ flatten it to the surroundings. The data do fix each absorber's share p_k of the
 the logarithm T of the sum over its start. So the prior sees y_k = T + p_k / p_k(start) − 1, which
 is x_k to first order, and stays bounded as an absorber vanishes.
 
-Where the noise does not shrink with the signal, the same holds for the sum: the data say little of
-a pale object's logarithm. There 2 ln((1 + exp T) / 2) takes the place of T.
+Series have a noise that does not follow the signal, so there the sum itself, exp T − 1, takes the
+place of T. They also say little of the mean. A prior on the logarithm would raise that, since a
+brighter background lowers every contrast.
 """
 
 from collections.abc import Mapping
@@ -16,6 +17,10 @@ import numpy as np
 
 from qpat_fem.base.arrays import Floats, stored_once
 from qpat_fem.inverse.bases.unknowns import Unknowns
+
+# The share of y that stays x itself where the data have a sign. The errors of a model of sound
+# would else drive dark pixels to zero at no cost, where a fit in logarithms can hardly move.
+_LOGARITHMIC = 0.1
 
 
 class Composition:
@@ -48,8 +53,11 @@ class Composition:
             ratios, shares = factors / summed, (self._shares * factors / summed)[:, None]
             whole, slope = np.log(summed), np.ones_like(summed)
             if self._signed:
-                whole, slope = 2 * np.log((1 + summed) / 2), 2 * summed / (1 + summed)
+                whole, slope = summed - 1, summed
             y[:, mixed] = whole + ratios - 1
             blocks = slope[:, :, None] * shares + ratios[:, :, None] * (np.eye(len(mixed)) - shares)
+            if self._signed:
+                y[:, mixed] += _LOGARITHMIC * (x - y)[:, mixed]
+                blocks += _LOGARITHMIC * (np.eye(len(mixed)) - blocks)
             slopes[:, mixed[:, None], mixed] = blocks
         return y, slopes

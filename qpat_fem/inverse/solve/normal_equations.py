@@ -1,6 +1,6 @@
 """The minimiser of an objective without bounds, from its regularised normal equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -35,7 +35,9 @@ def solve_normal_equations(
     value, gradient = objective.evaluate(z)
     progress.record(z, objective.accept(z), stepped=False)
     while progress.running:
-        step = _newton_step(objective, z, -gradient, options, two_step)
+        [step] = newton_steps(
+            objective, objective.linearise(z, newton=True), [-gradient], options, two_step=two_step
+        )
         for length in 0.4 ** np.arange(8):
             if objective.evaluate(z + length * step)[0] < value:
                 z += length * step
@@ -46,28 +48,36 @@ def solve_normal_equations(
             progress.stall(-total(objective.comm, gradient @ step) / 2)
 
 
-def _newton_step(
-    objective: Objective, z: Floats, rhs: Floats, options: Mapping[str, Any], two_step: bool
+def newton_steps(
+    objective: Objective,
+    sparse: PETSc.Mat,
+    loads: Sequence[Floats],
+    options: Mapping[str, Any],
+    *,
+    two_step: bool = False,
+    tolerance: float | None = None,
 ) -> Floats:
-    comm, step = objective.comm, np.zeros_like(z)
-    sparse = objective.linearise(z, newton=True)
-    krylov = objective.newton_options()
+    """The inverse of the Hessian that `linearise` has fixed, times each of some loads on z."""
+    comm, size = objective.comm, len(loads[0])
+    steps = np.zeros((len(loads), size))
+    krylov = objective.newton_options() | ({} if tolerance is None else {"ksp_rtol": tolerance})
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(_PREFIX)
     with (
-        petsc.acting(comm, len(z), objective.hessian) as normal,
+        petsc.acting(comm, size, objective.hessian) as normal,
         petsc.options(_PREFIX, _two_step_options(krylov) if two_step else krylov, options),
     ):
         ksp.setOperators(normal, sparse)
         ksp.setFromOptions()
         if two_step:
             later = _scattering_variables(objective.unknowns)
-            numbers = (offset(comm, len(z)) + np.arange(len(z))).astype(PETSc.IntType)
+            numbers = (offset(comm, size) + np.arange(size)).astype(PETSc.IntType)
             parts = [PETSc.IS().createGeneral(numbers[x], comm) for x in (~later, later)]
             ksp.pc.setFieldSplitIS(*zip(("local", "scattering"), parts, strict=True))
-        ksp.solve(petsc.wrap(comm, rhs), petsc.wrap(comm, step))
+        for load, step in zip(loads, steps, strict=True):
+            ksp.solve(petsc.wrap(comm, load), petsc.wrap(comm, step))
     ksp.destroy()
-    return step
+    return steps
 
 
 def _two_step_options(krylov: Mapping[str, Any]) -> dict[str, Any]:

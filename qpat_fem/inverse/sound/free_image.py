@@ -1,5 +1,6 @@
 """The pressures, of either sign, that fit some series best."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from qpat_fem.base import random
 from qpat_fem.base.arrays import Floats
 from qpat_fem.base.parallel import total
+from qpat_fem.instruments.acoustics.elevation import Profiles
+from qpat_fem.instruments.acoustics.grid import coarser
+from qpat_fem.instruments.acoustics.scene import Scene
 from qpat_fem.instruments.sensors import SoundSensor
 
 # Frequencies at which a sensor is weaker than this share of its largest gain are not raised
@@ -28,6 +32,18 @@ def smoothing(count: int, width: float) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def coarsened(scene: Scene, size: float) -> Scene:
+    """A cheaper scene for a free image, whose pixels have at least this size.
+
+    The lesser profiles hardly move a wave in time, and are left out.
+    """
+    profiles = scene.profiles and Profiles(scene.profiles.heights, scene.profiles.shapes[:1])
+    if size <= scene.like.spacing.min():
+        return replace(scene, profiles=profiles)
+    like, heard = coarser(scene.like, scene.heard, size)
+    return replace(scene, like=like, heard=heard, profiles=profiles)
+
+
 def levelling(sensor: SoundSensor) -> Floats:
     """Weights of the frequencies under which the sensor hears waves of all lengths about alike.
 
@@ -40,20 +56,21 @@ def levelling(sensor: SoundSensor) -> Floats:
 
 
 def free_images(
-    sensor: SoundSensor, data: Floats, weights: Floats, steps: int, start: Floats | None = None
+    sensor: SoundSensor, data: Floats, weights: Floats, steps: int, variances: Floats | float = 1.0
 ) -> FreeImages:
     """So many conjugate gradient steps on ‖weights (data − series)‖², for each pulse by itself.
 
-    Stopping early is the only regularisation: what is hardly heard stays as in the ``start``.
+    Stopping early is the only regularisation: what is hardly heard stays 0, and so do pixels
+    whose expected ``variances`` are small.
     """
-    pixels = np.zeros((len(data), len(sensor.scene.heard))) if start is None else start.copy()
-    residual = data.copy() if start is None else data - sensor.apply(start)
+    pixels = np.zeros((len(data), len(sensor.scene.heard)))
+    residual = data.copy()
     direction: Floats = np.zeros(pixels.shape)
     before: Floats = np.ones(len(data))
     for _ in range(steps):
         descent = sensor.transpose(weights**2 * residual)
-        size = np.sum(descent**2, axis=1)
-        direction = descent + (size / (before + 1e-300))[:, None] * direction
+        size = np.sum(variances * descent**2, axis=1)
+        direction = variances * descent + (size / (before + 1e-300))[:, None] * direction
         series, before = sensor.apply(direction), size
         lengths = size / (total(sensor.comm, np.sum((weights * series) ** 2, axis=(1, 2))) + 1e-300)
         pixels += lengths[:, None] * direction

@@ -1,7 +1,7 @@
 """From what a user states of the sound to the sensors of a fit, or of a free image."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from qpat_fem.instruments.acoustics.faults import cleaned
 from qpat_fem.instruments.acoustics.grid import as_slab
 from qpat_fem.instruments.acoustics.medium import sound_medium, states_sound
 from qpat_fem.instruments.acoustics.scene import Scene
-from qpat_fem.inverse.sound.focus import Focus, focus
-from qpat_fem.inverse.sound.parameters import TISSUE, Parameters
+from qpat_fem.inverse.sound.extent import best_extent, usual_extent
+from qpat_fem.inverse.sound.focus import focus, is_opposed
+from qpat_fem.inverse.sound.parameters import PARAMETERS, TISSUE, Focus, Parameters
 from qpat_fem.model.detectors import Detectors, Signals
 from qpat_fem.model.medium import Medium
 
@@ -52,6 +53,7 @@ class Hearing:
         self._medium = None
         if body is not None and (states_sound(medium) or TISSUE in self._uncertain):
             self._medium = sound_medium(body, medium, like)
+        #: From the first array, with its scene as it is stated.
         self._found: tuple[Parameters, Focus, Scene] | None = None
 
     def stated(self, detectors: Detectors, profiles: Profiles | None = None) -> Scene:
@@ -64,17 +66,51 @@ class Hearing:
     ) -> tuple[list[Signals], Scene]:
         """Some pulses of one array without their faulty samples, and their scene in focus.
 
-        The first call finds the focus. With ``checks`` it also examines a stated one.
+        The first call finds the focus. With ``checks`` it also examines a stated one. Tall
+        elements that are given no ``profiles`` get those that suit the data.
         """
         scene = self.stated(pulses[0].detectors, profiles)
         scene.check_timing(pulses[0].values.shape[1])
         pulses = [cleaned(x, scene.arrivals()) for x in pulses]
+        free = profiles is None and scene.is_planar and scene.detectors.has_focus
         if self._found is None:
             parameters = Parameters(scene, self._body, self._uncertain)
-            found = focus(self.comm, pulses, scene, parameters, checks=checks)
-            self._found = parameters, found, parameters.applied(scene, found.numbers)
+            trial = usual_extent(scene) if free else scene
+            found = focus(self.comm, pulses, trial, parameters, checks=checks)
+            self._found = parameters, found, scene
         parameters, found, _ = self._found
-        return pulses, parameters.applied(scene, found.numbers)
+        scene = parameters.applied(scene, found.numbers)
+        if free:
+            scene = replace(scene, profiles=best_extent(self.comm, pulses, scene))
+        return pulses, scene
+
+    @property
+    def parameters(self) -> Parameters:
+        assert self._found is not None
+        return self._found[0]
+
+    @property
+    def focus(self) -> Focus:
+        """As it was found. A fit may set a better one."""
+        assert self._found is not None
+        return self._found[1]
+
+    @focus.setter
+    def focus(self, better: Focus) -> None:
+        assert self._found is not None
+        self._found = self.parameters, better, self._found[2]
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a fit of the body can tell the PARAMETERS better than a free image has.
+
+        That holds from one side. It also holds for two or more of them, since they can together
+        enlarge the image, which only the body's outline shows.
+        """
+        if self._found is None:
+            return False
+        count = np.count_nonzero(self.parameters.deviations[: len(PARAMETERS)])
+        return bool(count > is_opposed(self._found[2]))
 
     def factors(self, *, intervals: bool) -> dict[str, dict[str, float]]:
         """The uncertain ones as a Reconstruction has them."""
@@ -89,7 +125,7 @@ class Hearing:
         """In m/s: that of the surroundings as it was used, and the tissue's mean if it differs."""
         if self._found is None:
             return {}
-        scene = self._found[2]
+        scene = self.parameters.applied(self._found[2], self.focus.numbers)
         speeds = {"sound_speed": scene.detectors.surroundings}
         if scene.medium is not None and scene.medium.speed is not None:
             speeds[TISSUE] = float(np.average(scene.medium.speed, weights=scene.medium.shares))
@@ -100,7 +136,7 @@ class Hearing:
         spread = self._uncertain.get(TISSUE)
         if self._found is None or spread is None or not (spread.length and spread.stated):
             return None
-        scene = self._found[2]
+        scene = self.parameters.applied(self._found[2], self.focus.numbers)
         assert scene.medium is not None
         grid, speeds = scene.medium.grid, scene.medium.speeds(scene.detectors.surroundings)
         return Image(speeds, np.diag(grid.steps), grid.origin)

@@ -48,7 +48,7 @@ def initial_pressure(
 ) -> tuple[Image, dict[str, Floats]]:
     """The non-negative image that fits time series best, with a penalty on its gradient.
 
-    To elements with a height, a 2D image is the same all along z.
+    To elements with a height, a 2D image reaches as far along z as suits the data best.
 
     Args:
         signals: of one pulse.

@@ -8,6 +8,7 @@ where the z_i are the body's smooth modes and layers, as for any other input tha
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from qpat_fem.base.parallel import share_of
 from qpat_fem.forward.factors import Spread
 from qpat_fem.geometry.domain import Domain
 from qpat_fem.geometry.modes import COUNT, LAYERS, Modes, Shapes
+from qpat_fem.instruments.acoustics.rays import Rays
 from qpat_fem.instruments.acoustics.scene import Scene
+from qpat_fem.instruments.acoustics.waves import ROOM
+from qpat_fem.instruments.sensors import SoundSensor
 from qpat_fem.model.detectors import AUTO
 
 SPEED, DELAY, TISSUE = "sound_speed", "delay", "tissue_sound_speed"
@@ -26,6 +30,18 @@ PARAMETERS = SPEED, DELAY, TISSUE
 # The deviation of a speed that is "auto". Three of them reach from below heavy water's to above
 # that of any gel.
 _UNKNOWN = 0.03
+#: What a model of the sound leaves is no white noise, and about so many values of it count as one.
+#: With 10, the smooth modes of random sections followed the errors; with 1000 they hardly moved.
+CORRELATED = 50
+#: A derivative by a number is the difference over this share of the shortest wave.
+NUDGE = 0.01
+
+
+class Focus(NamedTuple):
+    """The numbers of the Parameters, and their posterior's deviations."""
+
+    numbers: Floats
+    deviations: Floats
 
 
 class Parameters:
@@ -33,6 +49,7 @@ class Parameters:
 
     Attributes:
         deviations: of the priors; 0 holds a number still.
+        levers: roughly by how much a typical way changes with each number.
         table: (the medium's cells, numbers from the third on), the z_i with the constant first.
     """
 
@@ -63,6 +80,9 @@ class Parameters:
             self.table = np.hstack([shapes.apply(np.eye(COUNT)), shapes.layers])
             variances = np.append(modes.variances(length)[1:], np.ones(len(LAYERS)))
             self.deviations = np.append(self.deviations, self.deviations[2] * np.sqrt(variances))
+        radius = float(np.ptp(scene.points, axis=0).max() + scene.like.spacing.max()) / 2
+        self.levers: Floats = np.full(len(self.deviations), radius / 3)
+        self.levers[:3] = scene.ways.mean(), scene.speed, radius
 
     def applied(self, scene: Scene, numbers: Floats) -> Scene:
         """A stated scene with these numbers in it."""
@@ -84,3 +104,34 @@ class Parameters:
             for name, x, deviation in zip(PARAMETERS, numbers, self.deviations, strict=False)
             if deviation and name in self._uncertain
         }
+
+
+class Tunable:
+    """A sensor whose scene is a ``stated`` one with some numbers, and which can take others.
+
+    Their sound must stay within the sensor's slack. The rays' cells are at least a ``step`` wide.
+    """
+
+    def __init__(
+        self, sensor: SoundSensor, stated: Scene, parameters: Parameters, step: float = 0.0
+    ) -> None:
+        self._sensor = sensor
+        self._stated = stated
+        self._parameters = parameters
+        self._rays = None
+        if (medium := sensor.scene.medium) is not None:
+            self._rays = Rays(
+                medium, sensor.scene.detectors.surroundings, sensor.waves.points, step
+            )
+
+    def at(self, numbers: Floats, room: float = ROOM) -> SoundSensor:
+        """The sensor for these numbers. ``room`` is as for its Waves."""
+        moved, own = self._parameters.applied(self._stated, numbers), self._sensor.scene
+        speed, rays = moved.detectors.surroundings, None
+        if self._rays is not None and moved.medium is not None:
+            rays = self._rays.through(moved.medium, speed)
+        delay = numbers[1] - self._stated.detectors.start + own.detectors.start
+        stretch = own.detectors.surroundings / speed
+        return self._sensor.with_waves(
+            self._sensor.waves.moved(rays, stretch, own.speed * delay, room)
+        )
