@@ -262,3 +262,15 @@ if __name__ == "__main__":
     found = found_on_these_ranks()
     if square().world.rank == 0:
         print(json.dumps(found))
+
+
+@pytest.mark.parametrize(("texture", "least", "most"), [(0, 1.05, 1.3), (None, 1.3, 4)])
+def test_series_of_an_unknown_scale(texture, least, most):
+    """A phantom's evenness tells the scale, and tissue leaves it more open."""
+    data = series(ring(waves="cylindrical"))
+    data = replace(data, values=1e4 * data.values)
+    result = fit(data, fit_scale=True, texture=texture, uncertainty=True)
+    print(scale := result.factors["scale"], result.iterations)
+    assert scale["low"] < 1e4 < scale["high"]
+    assert least < scale["high"] / scale["low"] < most
+    assert result.iterations < 60

@@ -153,6 +153,11 @@ class Unknowns(Link):
         return self.basis.volumes[:, None] * self.expand(load / self._volumes).x.values
 
     @cached_property
+    def moving(self) -> Bools:
+        """Whether each entry of z is fitted along with the fields. The inputs are not."""
+        return self.collect(self.joined(1.0, 1.0 * self.factors.with_fields)) > 0
+
+    @cached_property
     def _volumes(self) -> Floats:
         """The volume of the sites that each entry of z stands for; 1 for a factor."""
         return self.collect(self.joined(self.basis.volumes[:, None], 1.0))

@@ -32,13 +32,15 @@ from qpat_fem.model.medium import Medium
 # blur; it was chosen on the rod.
 _SHARPNESS = 0.85
 # Most of a series' noise is the model's error, which stays near the bright places that cause it. A
-# weight that flattens all below that noise would also flatten thin layers and texture elsewhere. With
-# this factor the intervals of four random sections hold about 90% of the pixels; with 1, about 70%.
+# weight that flattens all below that noise would also flatten thin layers and texture elsewhere.
+# With this factor the intervals of four random sections held about 90% of the pixels; with 1, 70%.
 _FLATTENING = 0.3
 # The relative error to which a few profiles give the light along z. In a mouse that takes two.
 _PROFILE_ERROR = 0.03
 # The share of the body's size by which a fit may move the sound from where a free image put it.
 _SLACK = 0.03
+# Waves are long from this share of the body's size on, which is about that of its finest mode.
+_LONG = 0.2
 
 
 def series_pixels(body: Domain, data: Sequence[Any], pixel_size: float | None) -> Image | None:
@@ -199,6 +201,21 @@ class Series(Measurement):
         both, model, data = total(self.comm, sums) + 1e-300
         # Where the start resembles the data too little for a regression, their sizes are compared.
         return float(both / model if both > 0.1 * np.sqrt(model * data) else np.sqrt(data / model))
+
+    def smooth_error(self, prediction: Floats) -> float:
+        """The relative residual in the long waves, which tell of the pressure's large scales.
+
+        It is 1 if the band has none of them.
+        """
+        squares, heard = np.zeros(2), False
+        for pulses, sensor in self._sensors.items():
+            if isinstance(sensor, SoundSensor):
+                long = sensor.cosines.frequencies * _LONG * self._basis.size < sensor.scene.speed
+                left = sensor.values - self.instrument.part(prediction, pulses)
+                squares += [np.sum(x[..., long] ** 2) for x in (left, sensor.values)]
+                heard = True
+        left, whole = total(self.comm, squares)
+        return float(np.sqrt(left / whole)) if left < whole else float(heard)
 
     def shown(self, pressure: Floats) -> Floats:
         return pressure.mean(axis=3)

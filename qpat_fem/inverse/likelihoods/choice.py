@@ -36,4 +36,11 @@ def _of_series(series: Series, start: Vector) -> Likelihood:
     matrix = series.across_pulses()
     sizes = np.linalg.norm(matrix, axis=0)
     weights = series.measured * sizes.reshape(*series.values.shape[:2], 1)
-    return Coloured(start.space.vector(series.values), series, weights, matrix / sizes, summary)
+    return Coloured(
+        start.space.vector(series.values),
+        series,
+        weights,
+        matrix / sizes,
+        summary,
+        series.smooth_error,
+    )

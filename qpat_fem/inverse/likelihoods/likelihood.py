@@ -58,6 +58,10 @@ class Likelihood(Link, ABC):
         residual = self.at(prediction).value
         return residual.dot(residual) / self.summary.size
 
+    def shared_error(self, prediction: Vector) -> float:
+        """The deviation of a smooth, relative error of the model that all images have in common."""
+        return 0.0
+
     def linearised(self, prediction: Vector) -> "Likelihood":
         """The one whose residual is linear, with the slope that this has at a prediction."""
         return Additive(self.data, self.weights(prediction), self.summary)

@@ -51,6 +51,9 @@ class Robust(Likelihood):
         """The outliers count in full."""
         return self._normal.mean_square(prediction)
 
+    def shared_error(self, prediction: Vector) -> float:
+        return self._normal.shared_error(prediction)
+
     def revised(self, prediction: Vector) -> Likelihood:
         if np.isfinite(self.threshold):
             return self

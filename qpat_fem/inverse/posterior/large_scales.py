@@ -10,7 +10,8 @@ Here a are the changes of the fields' modes, and θ those of the inputs. The pri
 texture is that of the fields. The model's error is a smooth random factor on each image, whose
 relative deviation is η in the bright parts and grows by η for each factor of e by which the light
 falls. The redundant data tell η. This error weighs the inputs' evidence and widens the
-intervals, but the fields themselves are fitted as if all errors were white.
+intervals, but the fields themselves are fitted as if all errors were white. A model of sound adds
+such a factor that is the same at all wavelengths.
 
 In the exact posterior of θ, the fine scales have two more terms: the prior's pull towards inputs
 that lower every contrast, and the volume factor that offsets this pull. They cancel only if the
@@ -23,6 +24,7 @@ import numpy as np
 from scipy import optimize
 
 from qpat_fem.base.arrays import Bools, Floats, Ints
+from qpat_fem.base.parallel import total
 from qpat_fem.geometry.modes import COUNT
 from qpat_fem.inverse.bases.unknowns import Point
 from qpat_fem.inverse.posterior.moments import FieldModes, Moments
@@ -69,6 +71,7 @@ class LargeScales:
         least = np.linalg.svd(curvature.slopes, compute_uv=False)[:, -1:]
         curvature = curvature._replace(mass=curvature.mass * least.clip(max=1) ** 2)
         self._modes = FieldModes(unknowns, curvature.slopes, count)
+        self._scaling = curvature.scaling
         self.places = np.flatnonzero(deviations)
         self._deviations = deviations[self.places]
         self._others = np.append(curvature.texture.places[: count - 1], self.places)
@@ -78,11 +81,12 @@ class LargeScales:
 
         units = np.eye(size)
         self._prior = np.zeros((size, size))
-        for k in range(size - len(self.places)):
+        for k in range(size if self._scaling.any() else size - len(self.places)):
             self._prior[k] = self._restricted(curvature.times(self.point(units[k])))
         self._prior = (self._prior + self._prior.T) / 2
         seen = np.append(self.fields, self.inputs)
-        self._moments = Moments(objective.fit, self._modes)
+        shared = objective.fit.likelihood.shared_error(objective.fit.data.value)
+        self._moments = Moments(objective.fit, self._modes, shared / _LEAST_ERROR)
         self._jacobian = np.zeros((len(self._moments.errors), size))
         with objective.fit.precisely():
             for k in seen.tolist():
@@ -136,10 +140,14 @@ class LargeScales:
         return whole
 
     def point(self, change: Floats) -> Point:
-        """The change of w that a change of the variables is."""
+        """The change of w that a change of the variables is.
+
+        Where the prior acts on the absorption times the scale, a change of the scale keeps that.
+        """
         f = np.zeros(len(self._unknowns.factors))
         f[self._others] = change[len(self._modes) :]
-        return self._unknowns.point(self._modes.apply(change[: len(self._modes)]), f)
+        x = self._modes.apply(change[: len(self._modes)])
+        return self._unknowns.point(x - np.outer(self._unknowns.free, f @ self._scaling), f)
 
     def in_z(self, change: Floats) -> Floats:
         """The same as a change of z."""
@@ -174,8 +182,9 @@ class LargeScales:
         """The transpose of `point`, for a flat load."""
         on_x, on_f = np.split(load, [self._unknowns.start.size])
         on_f = self._unknowns.factors.whole(self._unknowns.factors.space.vector(on_f))
-        on_modes = self._modes.transpose(on_x.reshape(self._unknowns.start.shape))
-        return np.append(on_modes, on_f[self._others])
+        on_x = on_x.reshape(self._unknowns.start.shape)
+        on_f = on_f - self._scaling @ total(self._unknowns.comm, self._unknowns.free @ on_x)
+        return np.append(self._modes.transpose(on_x), on_f[self._others])
 
     def _system(self, error: float) -> tuple[Floats, Floats]:
         """For one η: the precision and the gradient.

@@ -83,14 +83,15 @@ class Moments:
     At each site the fields' own values can explain some combinations of the images, whatever the
     light is. Of those, only what the FieldModes would change counts. The other combinations are
     redundant, and count by their smoothest moments. The coordinates are turned so that the model's
-    error is independent among them.
+    error is independent among them. Besides each image's own, there may be an error that they all
+    have in common, whose deviation is ``shared`` times η.
 
     Attributes:
         errors: each coordinate's variance, for a model's error with η = 1.
         signal: the sum of the squared residuals that such an error leaves.
     """
 
-    def __init__(self, fit: Fit, modes: FieldModes) -> None:
+    def __init__(self, fit: Fit, modes: FieldModes, shared: float) -> None:
         unknowns, basis, jacobian = fit.unknowns, fit.unknowns.basis, fit.jacobian
         self._basis = basis
         self._modes = modes
@@ -125,6 +126,11 @@ class Moments:
         orthonormal = (vectors / np.sqrt(values)).T
         variances = basis.modes.variances(_ERROR_LENGTH * basis.size)[: self._count]
         errors = orthonormal @ by_errors.T * np.sqrt(variances.repeat(images))
+        if shared:  # This error does not grow with the depth.
+            plain = self._view.mixed(self._view.unmixed(fit.pressure.values))
+            shapes = (self._shapes.apply(x)[:, None] for x in np.eye(self._count, COUNT))
+            common = orthonormal @ np.array([self._products(plain * x) for x in shapes]).T
+            errors = np.hstack([errors, shared * np.sqrt(variances) * common])
         self.errors, turn = np.linalg.eigh(errors @ errors.T)
         self.errors = self.errors.clip(min=0)
         self._coordinates = turn.T @ orthonormal

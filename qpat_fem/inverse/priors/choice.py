@@ -25,7 +25,8 @@ def choose_prior(
     if isinstance(options.prior, str):
         kind = PRIORS[options.prior]
         typical = known.sharpness * np.sqrt(known.alone * known.jointly)
-        automatic = measurement.flattening * inflation * kind.automatic(basis, typical / inflation)
+        automatic = inflation * kind.automatic(basis, typical / inflation)
+        automatic *= 1 if options.is_phantom else measurement.flattening
         # Sharp and exact images give Υ by a division, which a prior could only spoil.
         exact = measurement.noise == 0 and measurement.sharpness == 1
         exact = exact and not anywhere(measurement.comm, measurement.stated)
@@ -44,7 +45,9 @@ def choose_prior(
         deviations = np.full(unknowns.width, texture.deviation)
         spectrum = basis.modes.variances(texture.length or 0)[1:]
     composed = not linear and isinstance(options.prior, str)
-    composition = Composition(unknowns, identity=not composed, signed=measurement.signed)
+    composition = Composition(
+        unknowns, identity=not composed, signed=measurement.signed, textured=texture is not None
+    )
     level = options.level_deviation
     prior = TissuePrior(
         unknowns, composition, edges, deviations, spectrum, level, inflation, linear=linear

@@ -60,6 +60,7 @@ class Curvature(NamedTuple):
     """A quadratic form over w that stands for the prior's Hessian.
 
     Attributes:
+        scaling: that of the Composition.
         slopes: dy/dx, of the shape (sites, fields, fields).
         edges: their sum acts on y − texture.
         mass: (sites, fields), the diagonal over x.
@@ -69,6 +70,7 @@ class Curvature(NamedTuple):
 
     unknowns: Unknowns
     texture: Texture
+    scaling: Floats
     slopes: Floats
     edges: Sequence[Quadratic]
     mass: Floats
@@ -78,11 +80,15 @@ class Curvature(NamedTuple):
     def times(self, change: Point) -> Floats:
         """Its matrix times a change of w, flat."""
         x, f = change.x.values, self.unknowns.factors.whole(change.factors)
-        y = blocks.times(self.slopes, x) - self.texture.apply(f)
+        y = blocks.times(self.slopes, x + f @ self.scaling) - self.texture.apply(f)
         on_y = reduce(np.add, (edges.times(y) for edges in self.edges))
-        on_x = blocks.transpose_times(self.slopes, on_y) + self.mass * x
+        on_x = blocks.transpose_times(self.slopes, on_y)
+        on_f = self.precisions * f - self.texture.transpose(on_y)
+        if self.scaling.any():
+            on_f += self.scaling @ total(self.unknowns.comm, on_x.sum(axis=0))
+        on_x = on_x + self.mass * x
         on_x += self.levels * total(self.unknowns.comm, np.einsum("ck,ck->k", self.levels, x))
-        return self.unknowns.joined(on_x, self.precisions * f - self.texture.transpose(on_y))
+        return self.unknowns.joined(on_x, on_f)
 
     def of_the_texture(self) -> Floats:
         """Roughly the diagonal that the edges add to the texture's terms.
@@ -158,7 +164,9 @@ class TissuePrior:
         edges = [self._edges.curvature(y, scale, newton=newton)]
         mass = (damping * basis.volumes / basis.size**basis.dim)[:, None]
         rest = mass, self._levels(point)[1], self._precisions + damping
-        return Curvature(self._unknowns, self._texture, slopes, edges, *rest)
+        return Curvature(
+            self._unknowns, self._texture, self.composition.scaling, slopes, edges, *rest
+        )
 
     def gaussian(self, point: Point, *, free_edges: bool) -> tuple[Floats, Curvature]:
         """The gradient and the Hessian of the normal density that stands for it around a point.
@@ -188,13 +196,15 @@ class TissuePrior:
             found = np.maximum(np.sum(f[self._texture.places] ** 2, axis=0), stated)
             precisions[self._texture.places] *= stated / (found + squares - means**2)
         rest = self._inflation * _VAGUE_PRECISION * shares, levels, precisions
-        curvature = Curvature(unknowns, self._texture, slopes, edges, *rest)
+        curvature = Curvature(
+            unknowns, self._texture, self.composition.scaling, slopes, edges, *rest
+        )
         return self._gradient(on_y, slopes, levels * offsets, precisions * f), curvature
 
     def _variables(self, point: Point) -> tuple[Floats, Floats, Floats]:
         """y − texture, dy/dx, and all factors and terms."""
         f = self._unknowns.factors.whole(point.factors)
-        y, slopes = self.composition(point.x.values)
+        y, slopes = self.composition(point.x.values + f @ self.composition.scaling)
         return y - self._texture.apply(f), slopes, f
 
     def _levels(self, point: Point) -> tuple[Floats, Floats]:
@@ -208,5 +218,7 @@ class TissuePrior:
         return np.log(ratios) / self._level, shares / (ratios * self._level)
 
     def _gradient(self, on_y: Floats, slopes: Floats, of_levels: Floats, on_f: Floats) -> Floats:
-        on_x = blocks.transpose_times(slopes, on_y) + of_levels
-        return self._unknowns.joined(on_x, on_f - self._texture.transpose(on_y))
+        on_x = blocks.transpose_times(slopes, on_y)
+        if (scaling := self.composition.scaling).any():
+            on_f = on_f + scaling @ total(self._unknowns.comm, on_x.sum(axis=0))
+        return self._unknowns.joined(on_x + of_levels, on_f - self._texture.transpose(on_y))

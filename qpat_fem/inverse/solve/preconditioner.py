@@ -179,6 +179,7 @@ class Preconditioner:
         unknowns = self._unknowns
         units = map(unknowns.unit_factor, curvature.texture.places.ravel().tolist())
         columns = np.array([unknowns.collect(curvature.times(x)) for x in units]).T
+        columns *= unknowns.moving[:, None]
         pattern, of_sites = self._border_pattern
         return pattern.matrix(np.append(columns, columns[of_sites]))
 

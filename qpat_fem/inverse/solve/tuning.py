@@ -68,8 +68,7 @@ class Tuning:
         free = np.flatnonzero(parameters.deviations[: len(PARAMETERS)])
         value = objective.evaluate(z)[0]
         slopes = [self._slope(series, numbers, k) for k in free.tolist()]
-        moving = unknowns.collect(unknowns.joined(1.0, 1.0 * unknowns.factors.with_fields)) > 0
-        loads = np.array([moving * unknowns.collect(fit.pull(x).flat) for x in slopes])
+        loads = np.array([unknowns.moving * unknowns.collect(fit.pull(x).flat) for x in slopes])
         sparse = objective.linearise(z, newton=False, gain=_DAMPING * value)
         following = newton_steps(objective, sparse, list(loads), {}, tolerance=_PRECISELY)
         sparse.destroy()

@@ -21,8 +21,8 @@ from qpat_fem.instruments.acoustics.scene import Scene
 from qpat_fem.instruments.sensors import SoundSensor
 from qpat_fem.inverse.sound.free_image import coarsened, free_images, levelling
 
-# The pixels outside, by dimension. Within a ring of 40 mm they carry 1.7 MHz, and most clutter of
-# measured scans lies below that. Those inside are this much smaller, so that they err less.
+# The least number of pixels outside, by dimension. Within a ring of 40 mm they carry 1.7 MHz, and
+# most clutter of measured scans lies below that. Those inside are this much smaller, to err less.
 _PIXELS, _FINER = {2: 25_000, 3: 60_000}, 0.6
 # The outside begins so many of its pixels from the inside, whose rim is blurred by about as much.
 _GAP = 2
@@ -66,7 +66,9 @@ def _surroundings(scene: Scene) -> Scene:
     own, ends = (np.linalg.norm(x - middle, axis=1) for x in (points, detectors.positions[:, :dim]))
     radius = max(ends.max(), 1.5 * own.max())
     ball = np.pi * radius**2 if dim == 2 else 4 / 3 * np.pi * radius**3
-    size = max((ball / _PIXELS[dim]) ** (1 / dim), float(scene.like.spacing.max()))
+    size = max(
+        (ball / max(_PIXELS[dim], len(points))) ** (1 / dim), float(scene.like.spacing.max())
+    )
     count = int(2 * radius / size) + 2
     wide = blank([count] * dim, size, middle - count * size / 2)
     free = np.ones(wide.values.shape, bool)

@@ -23,7 +23,7 @@ from qpat_fem.model.detectors import Signals
 # first is about that of a scanner's light. It is kept unless another, or an endless pressure,
 # explains this share of the signal more.
 _WIDTHS, _MORE_EXPLAINED = (1.0, 1 / 4, 1 / 16), 0.01
-# The pixels of the trial images, and their conjugate gradient steps.
+# The fewest pixels of the trial images, and their conjugate gradient steps.
 _PIXELS, _STEPS = 4000, 8
 
 
@@ -35,7 +35,7 @@ def usual_extent(scene: Scene) -> Scene:
 def best_extent(comm: Comm, pulses: Sequence[Signals], scene: Scene) -> Profiles | None:
     """The Profiles with which a free image explains most of some pulses; None if it is endless."""
     area = len(scene.heard) * scene.like.grid.volume
-    coarse = coarsened(usual_extent(scene), np.sqrt(area / _PIXELS))
+    coarse = coarsened(usual_extent(scene), np.sqrt(area / max(_PIXELS, len(scene.heard) / 4)))
     band = counted(scene.detectors, scene.like, scene.length_unit)
     top = min(band.top, coarse.speed / (2 * float(coarse.like.spacing.max())))
     sensor = SoundSensor(comm, pulses[:1], coarse, band._replace(top=max(top, 2 * band.low)))

@@ -23,9 +23,9 @@ from qpat_fem.inverse.sound.parameters import PARAMETERS, Focus, Parameters
 from qpat_fem.inverse.sound.stage import SCANNED, Stage
 from qpat_fem.model.detectors import Signals
 
-# The pixels of the last stage, by dimension. In a mouse they carry 2.3 MHz. Each earlier stage has
-# pixels twice as wide.
-_PIXELS, _STAGES = {2: 3000, 3: 20_000}, 3
+# The pixels of the third stage, by dimension. In a mouse they carry 2.3 MHz. Each earlier stage has
+# pixels twice as wide. A fourth follows if the data count up to this many times its frequencies.
+_PIXELS, _STAGES, _FINER = {2: 3000, 3: 20_000}, 3, 1.5
 # The sharpness tells a speed less well than the residual, and takes this many times the pixels.
 _FOR_SHARPNESS = 4
 # An array hears from opposite sides if this share of it has a detector across from it, at an angle
@@ -106,7 +106,8 @@ def _pixel_sizes(scene: Scene, more: float) -> list[float]:
     extent = (len(scene.heard) * like.grid.volume) ** (1 / dim)
     widest = max(min(scene.speed / (3 * lowest + 1e-300), extent / 8), finest)
     last = float(np.clip(extent / (more * _PIXELS[dim]) ** (1 / dim), finest, widest))
-    return [last * 2**k for k in range(_STAGES - 1, -1, -1) if last * 2**k <= widest]
+    sizes = [last * 2**k for k in range(_STAGES - 1, -1, -1) if last * 2**k <= widest]
+    return sizes + [last / 2] * (last / 2 > _FINER * finest)
 
 
 def is_opposed(scene: Scene) -> bool:
