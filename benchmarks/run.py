@@ -226,6 +226,11 @@ def accuracy(_: Path) -> Rows:
 def sound(folder: Path) -> Rows:
     ours = measure("sound.application")["seconds"]
     yield "256 detectors, 256² pixels: one application", f"{ours:.2f} s on one core"
+    if (tree := scaling.released(folder)) is not None:
+        slab = measure("sound.scanner", package=tree, focused=False)["seconds"]
+        for name, tissue in ("focused elements", False), ("through tissue too", True):
+            own = measure("sound.scanner", focused=True, tissue=tissue)["seconds"]
+            yield name, f"{own:.2f} s: **{own / slab:.1f} times** the release's slab of {slab:.2f}"
     python = os.environ.get("QPAT_BENCH_PYTHON", sys.executable)
     script, out = Path(__file__).with_name("other_codes.py"), folder / "other.npy"
 

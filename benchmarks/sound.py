@@ -22,6 +22,19 @@ def application() -> dict[str, float]:
     return {"seconds": fastest(_series)}
 
 
+def scanner(*, focused: bool, tissue: bool = False) -> dict[str, float]:
+    """An inVision's elements hear a slab, or with their height the whole pressure. With set-up."""
+    keys = {"element_height": 15.0, "element_focus": 37.0} if focused else {"thickness": 1.0}
+    keys |= {"sampling_rate": RATE, "sound_speed": SPEED, "samples": SAMPLES}
+    array = qp.Detectors(ring(), element_width=0.635, **keys)
+    image = qp.Image(blobs() + 1e-3, PIXEL, -PIXELS * PIXEL / 2)
+    body = qp.disk(0.8 * PIXELS * PIXEL, length_unit="mm", length=30.0)
+    medium = {}
+    if tissue:
+        medium["medium"] = qp.Medium(scattering=0.0, sound_speed=1560.0, sound_attenuation=0.5)
+    return {"seconds": fastest(lambda: qp.record(body, image, array, **medium))}
+
+
 def against(other: str) -> dict[str, float]:
     theirs = np.load(other)
     return {"difference": float(np.linalg.norm(_series() - theirs) / np.linalg.norm(theirs))}

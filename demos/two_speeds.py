@@ -2,8 +2,9 @@
 
 python demos/two_speeds.py [-o DIR]        (needs: pip install jwave==0.2.1)
 
-Sound is slower in a disk of tissue than in the water around it, so the built-in model, which has
-one speed, does not hold. The data come from finer light and a wave grid twice as fine.
+Sound is slower in a disk of tissue than in the water around it. j-Wave serves as a user's own
+operator, beside the built-in model with the water's speed alone. The data come from finer light and
+a wave grid twice as fine.
 """
 
 import argparse

@@ -34,7 +34,7 @@ _DIFFUSED, _LOW_ORDER = 0.01, 0.4
 # Seconds for each site: of a product per image and field, and of a step per pair of fields.
 _PRODUCT, _STEP = 1e-7, 3e-6
 # Seconds of a product for each detector, pixel and pulse.
-_SOUND = 8e-9
+_SOUND = 4e-9
 # Seconds for loading the libraries and for writing the result, and those of the trial.
 _START, _TRIAL = 2.0, 0.023
 

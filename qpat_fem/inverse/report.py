@@ -27,6 +27,8 @@ from qpat_fem.model.fields import Coefficient, scaled
 
 # From this misfit on, the known inputs are examined for one that would explain it.
 _SUSPICIOUS = 1.25
+# From this relative residual of the long waves on, the user is told. Simulated mice leave 5 to 10%.
+_POORLY_HEARD = 0.35
 
 
 class Outcome(NamedTuple):
@@ -99,6 +101,12 @@ def _add_sound(
     """Put what was found of the speed of sound into a result's factors, medium and fields."""
     found = hearing.factors(intervals=model.problem.options.uncertainty)
     attributes["factors"] |= found
+    if _POORLY_HEARD < (error := model.fit.likelihood.shared_error(model.fit.data.value)) < 1:
+        warn_user(
+            f"the long waves of the series differ from the fit's by {error:.0%}, so the level of "
+            "the absorption and its trend with depth are poorly known. Check the detectors' "
+            "response, their elements and the outline, or leave those waves out with band."
+        )
     if TISSUE not in found:
         return
     stated = model.problem.start.sound_speed

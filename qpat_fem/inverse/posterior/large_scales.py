@@ -85,8 +85,7 @@ class LargeScales:
             self._prior[k] = self._restricted(curvature.times(self.point(units[k])))
         self._prior = (self._prior + self._prior.T) / 2
         seen = np.append(self.fields, self.inputs)
-        shared = objective.fit.likelihood.shared_error(objective.fit.data.value)
-        self._moments = Moments(objective.fit, self._modes, shared / _LEAST_ERROR)
+        self._moments = Moments(objective.fit, self._modes)
         self._jacobian = np.zeros((len(self._moments.errors), size))
         with objective.fit.precisely():
             for k in seen.tolist():
@@ -107,9 +106,12 @@ class LargeScales:
 
         # The noise is judged by the residual that would be left if the inputs were right.
         self.white = self._misfit = fit.inflation
-        left = fit.residual.value
+        left, self._shared = fit.residual.value, fit.likelihood.shared_error(fit.data.value)
         if len(self.places):
-            left += fit.whitened(self.point(self.belief(white=True).mean))
+            point = self.point(self.belief(white=True).mean)
+            change = fit.data.derivative(fit.pressure_change(point))
+            left += fit.residual.derivative(change)
+            self._shared = min(self._shared, fit.likelihood.shared_error(fit.data.value + change))
         count = fit.likelihood.summary.size
         self._misfit = max(
             fit.inflation, min(left.dot(left), fit.residual.value.dot(fit.residual.value)) / count
@@ -166,13 +168,13 @@ class LargeScales:
 
         def improbability(rise: float) -> float:
             """−2 ln p(η, moments), up to a constant."""
-            variances = self.white + (least * np.exp(rise)) ** 2 * self._moments.errors
-            weighted = jacobian.T / variances
+            weights, spread = self._weights(least * np.exp(rise))
+            weighted = jacobian.T @ weights
             inverse, volume = _inverse(weighted @ jacobian + np.eye(len(seen)))
             change = -inverse @ (weighted @ self._residual + pull)
-            misfit = (self._residual + jacobian @ change) ** 2 @ (1 / variances)
-            misfit += change @ (change + 2 * pull)
-            return float(misfit + volume + np.log(variances).sum() + (rise / _ERROR_SPREAD) ** 2)
+            left = self._residual + jacobian @ change
+            misfit = left @ weights @ left + change @ (change + 2 * pull)
+            return float(misfit + volume + spread + (rise / _ERROR_SPREAD) ** 2)
 
         bounds = 0, np.log(_MOST_ERROR / least) + 1e-9
         found = optimize.minimize_scalar(improbability, bounds=bounds, options={"xatol": 0.02})
@@ -186,13 +188,19 @@ class LargeScales:
         on_f = on_f - self._scaling @ total(self._unknowns.comm, self._unknowns.free @ on_x)
         return np.append(self._modes.transpose(on_x), on_f[self._others])
 
+    def _weights(self, error: float) -> tuple[Floats, float]:
+        """For one η, the inverse of the moments' covariance, and its determinant's logarithm."""
+        variances = self.white + error**2 * self._moments.errors
+        if error and self._shared:
+            return _inverse(np.diag(variances) + self._shared**2 * self._moments.common)
+        return np.diag(1 / variances), float(np.log(variances).sum())
+
     def _system(self, error: float) -> tuple[Floats, Floats]:
         """For one η: the precision and the gradient.
 
         The fields' prior was weighed against the stated noise, and so weakens as the misfit rises.
         """
-        variances = self.white + error**2 * self._moments.errors
-        weighted = self._jacobian.T / variances
+        weighted = self._jacobian.T @ self._weights(error)[0]
         precision = weighted @ self._jacobian + self._prior / self._misfit
         precision[self.inputs, self.inputs] += np.minimum(self._deviations, _FREE) ** -2.0
         load = weighted @ self._residual + self._gradient / self._misfit

@@ -83,15 +83,15 @@ class Moments:
     At each site the fields' own values can explain some combinations of the images, whatever the
     light is. Of those, only what the FieldModes would change counts. The other combinations are
     redundant, and count by their smoothest moments. The coordinates are turned so that the model's
-    error is independent among them. Besides each image's own, there may be an error that they all
-    have in common, whose deviation is ``shared`` times η.
+    error is independent among them.
 
     Attributes:
         errors: each coordinate's variance, for a model's error with η = 1.
+        common: their covariance, for a smooth factor of the deviation 1 that all images share.
         signal: the sum of the squared residuals that such an error leaves.
     """
 
-    def __init__(self, fit: Fit, modes: FieldModes, shared: float) -> None:
+    def __init__(self, fit: Fit, modes: FieldModes) -> None:
         unknowns, basis, jacobian = fit.unknowns, fit.unknowns.basis, fit.jacobian
         self._basis = basis
         self._modes = modes
@@ -126,14 +126,19 @@ class Moments:
         orthonormal = (vectors / np.sqrt(values)).T
         variances = basis.modes.variances(_ERROR_LENGTH * basis.size)[: self._count]
         errors = orthonormal @ by_errors.T * np.sqrt(variances.repeat(images))
-        if shared:  # This error does not grow with the depth.
-            plain = self._view.mixed(self._view.unmixed(fit.pressure.values))
-            shapes = (self._shapes.apply(x)[:, None] for x in np.eye(self._count, COUNT))
-            common = orthonormal @ np.array([self._products(plain * x) for x in shapes]).T
-            errors = np.hstack([errors, shared * np.sqrt(variances) * common])
         self.errors, turn = np.linalg.eigh(errors @ errors.T)
         self.errors = self.errors.clip(min=0)
         self._coordinates = turn.T @ orthonormal
+        self.common: Floats = np.zeros((len(turn), len(turn)))
+        if not self._view.is_exact:
+            shapes = self._shapes.apply(np.eye(COUNT, self._count) * np.sqrt(variances))
+            roots = np.array(
+                [
+                    self.of_pressure(fit.pressure.space.vector(fit.pressure.values * x[:, None]))
+                    for x in shapes.T
+                ]
+            )
+            self.common = roots.T @ roots
 
     def of_residual(self, residual: Vector) -> Floats:
         """The coordinates of a residual."""
