@@ -15,7 +15,6 @@ from pathlib import Path
 import mouse_intervals
 import numpy as np
 from mouse_intervals import MOUSE, PLACE
-from scipy import fft
 from sections import UNCERTAIN, WAVELENGTHS, start
 
 import qpat_fem as qp
@@ -31,33 +30,31 @@ ARRAY = qp.Detectors(
 BEAMS = [qp.read_device("invision", length_unit="mm")]
 
 
-def explained(measured: np.ndarray, modelled: np.ndarray, top: float) -> float:
+def explained(body: qp.Domain, series: np.ndarray, medium: qp.Medium, top: float) -> float:
     """The share of the energy below ``top`` MHz. No scale is fitted, and the noise counts."""
-    count = int(2 * top / ARRAY.sampling_rate * measured.shape[1])
-    squares = [np.sum(fft.dct(x)[:, :count] ** 2) for x in (measured - modelled, measured)]
-    return float(1 - squares[0] / squares[1])
+    data = [qp.Signals(np.squeeze(series), replace(ARRAY, band=(0, top)))]
+    keys = {"unknowns": ["absorption"], "basis": "pixels", "pixel_size": 0.2}
+    model = qp.ForwardModel(qp.Experiment(body, BEAMS), data, medium, **keys)
+    return float(1 - np.sum((model(model.start) - model.data) ** 2) / np.sum(model.data**2))
 
 
-def forward(outline: Path) -> None:
-    """At 800 nm. The pressure is the true absorption's pixels times this package's fluence."""
-    body = qp.read_domain(outline, length_unit="mm", cell_size=0.25, length=30, **PLACE)
+def forward(body: qp.Domain) -> None:
+    """At 800 nm, from the true absorption and scattering on their own pixels."""
     names = "absorption", "reduced_scattering"
     true = qp.Medium(**{x: qp.Image(MOUSE[x][2], **PLACE) for x in names}, anisotropy=0.8)
-    pressure = qp.Experiment(body, BEAMS).simulate(true).pressure[0][0]
-    tissue = replace(true, sound_attenuation=0.5)
-    media = {
-        "series_uniform, in water": (MOUSE["series_uniform"], None),
-        "series, in water": (MOUSE["series"][2], None),
-        "series, at 1565 m/s": (MOUSE["series"][2], replace(tissue, sound_speed=1565.0)),
-        "series, with the true map": (
-            MOUSE["series"][2],
-            replace(tissue, sound_speed=qp.Image(MOUSE["sound_speed_map"], **PLACE)),
-        ),
+    lossy, speeds = (
+        replace(true, sound_attenuation=0.5),
+        qp.Image(MOUSE["sound_speed_map"], **PLACE),
+    )
+    cases = {
+        "series_uniform, in water": (MOUSE["series_uniform"], true),
+        "series, in water": (MOUSE["series"][2], true),
+        "series, at 1565 m/s": (MOUSE["series"][2], replace(lossy, sound_speed=1565.0)),
+        "series, with the true map": (MOUSE["series"][2], replace(lossy, sound_speed=speeds)),
     }
-    print("| | explained | below 2 MHz | below 1 MHz |")
-    for name, (measured, medium) in media.items():
-        modelled = qp.record(body, pressure, ARRAY, pixel_size=0.1, medium=medium).values
-        shares = [explained(np.squeeze(measured), modelled, top) for top in (20, 2, 1)]
+    print("| explained | of all | below 3.8 MHz | below 2 MHz | below 1 MHz |")
+    for name, case in cases.items():
+        shares = [explained(body, *case, top) for top in (ARRAY.sampling_rate / 2, 3.8, 2, 1)]
         print(f"| {name} | " + " | ".join(f"{x:.1%}" for x in shares) + " |", flush=True)
 
 
@@ -92,7 +89,7 @@ def main() -> None:
     print(f"The tissue's mean speed is {result.settings['tissue_sound_speed']:.1f} for {true:.1f}.")
     print(f"{result.explained:.1%} is explained.\n{mouse_intervals.describe(result)}", flush=True)
     mouse_intervals.draw(result, folder / "haemoglobin.png")
-    forward(outline)
+    forward(body)
 
 
 if __name__ == "__main__":

@@ -106,35 +106,34 @@ def mouse(scan: Path, output: Path) -> None:
 
 
 def phantom(scan: Path, output: Path) -> None:
-    [pulse] = qp.read_signals(scan, length_unit="mm", sound_speed=1489.0, baseline=2, **ELEMENTS)
+    """Two regions give the scale, which pixels alone leave open. Then the pixels start afresh."""
+    keys = ELEMENTS | {"sound_speed": 1489.0, "baseline": 2, "band": (0.1, 3.6)}
+    [pulse] = qp.read_signals(scan, length_unit="mm", **keys)
     samples = np.arange(pulse.values.shape[1])  # The others are tapered.
-    pulse = replace(
-        pulse, values=np.where((samples < 700) | (samples > 1530), np.nan, pulse.values)
-    )
+    values = np.where((samples < 700) | (samples > 1530), np.nan, pulse.values)
     x, y = (np.indices((320, 320)) + 0.5) * 0.1 - 16
     labels = sum(np.hypot(x - x0, y - y0) < radius for x0, y0, radius in (ROD, INCLUSION))
     if WORLD.rank == 0:
-        np.save(output / "outline.npy", np.uint8(labels > 0))
+        np.save(output / "labels.npy", labels)
     WORLD.barrier()
     place = {"spacing": 0.1, "origin": -16.0, "cell_size": "auto", "length": 30.0}
-    body = qp.read_domain(output / "outline.npy", length_unit="mm", **place)
-    result = qp.reconstruct(
-        qp.Experiment(body, [qp.read_device("invision", length_unit="mm")]),
-        [pulse],
-        qp.Medium(absorption=0.02, reduced_scattering=0.8, anisotropy=0.7, sound_attenuation=0.5),
-        unknowns=["absorption"],
-        basis="pixels",
-        pixel_size=0.2,
-        fit_scale=True,
-        texture=0,
-        uncertain={"tissue_sound_speed": 0.03},
+    body = qp.read_domain(output / "labels.npy", length_unit="mm", **place)
+    experiment = qp.Experiment(body, [qp.read_device("invision", length_unit="mm")])
+    start = qp.Medium(
+        absorption=0.02, reduced_scattering=0.8, anisotropy=0.7, sound_attenuation=0.5
     )
-    keep(result, output / "pixels")
-    like = qp.Image(np.zeros((160, 160)), 0.2, -16.0)
-    found = qp.to_image(body, result.fields["absorption"], like).values
-    for label, part in enumerate(("rod", "inclusion"), 1):
-        own = found[ndimage.binary_erosion(labels == label, iterations=8)[::2, ::2]]
-        say(f"  {part}: {own.mean():.4f} /mm, varying by {own.std() / own.mean():.0%}")
+    options = {"unknowns": ["absorption"], "pixel_size": 0.2, "texture": 0}
+    options["uncertain"] = {"tissue_sound_speed": 0.03}
+    like, scale = qp.Image(np.zeros((160, 160)), 0.2, -16.0), 1.0
+    bases = {"regions": {"per_region": True, "fit_scale": True}, "pixels": {"basis": "pixels"}}
+    for name, basis in bases.items():
+        data = [replace(pulse, values=values / scale)]
+        result = qp.reconstruct(experiment, data, start, **options, **basis)
+        keep(result, output / name)
+        found, scale = qp.to_image(body, result.fields["absorption"], like).values, result.scale
+        for label, part in enumerate(("rod", "inclusion"), 1):
+            own = found[ndimage.binary_erosion(labels == label, iterations=8)[::2, ::2]]
+            say(f"  {part}: {own.mean():.4f} /mm, varying by {own.std() / own.mean():.0%}")
 
 
 def main() -> None:

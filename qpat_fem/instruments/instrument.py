@@ -24,10 +24,6 @@ class Instrument(Link, ABC):
     @abstractmethod
     def at(self, pressure: Vector) -> Tangent: ...
 
-    def steering(self, exact: Tangent) -> Tangent:
-        """One of its Tangents, with a derivative that need only be good enough for a Hessian."""
-        return exact
-
     @abstractmethod
     def approximation_weights(self, weights: Floats) -> Floats:
         """Those of the approximations' rows, (sources, wavelengths, sites), from the data's."""

@@ -34,10 +34,6 @@ class Sensor(ABC):
     def transpose(self, load: Floats) -> Floats:
         """The transpose of `apply`, on every rank."""
 
-    def rough(self) -> Self:
-        """A cheaper map, which is good enough for the Hessian of a fit."""
-        return self
-
     @abstractmethod
     def whole(self, own: Floats) -> Floats:
         """Data of all ranks in the user's shape, with NaN for those that tell nothing."""
@@ -140,11 +136,6 @@ class SoundSensor(Sensor):
             Waves(scene, self.own, self.samples, top=top, transform=self.cosines.analyse, dtype="f")
         )
         other.scene, other.amounts = scene, np.ones((1, 1, 1))
-        return other
-
-    def rough(self) -> Self:
-        other = self.with_waves(self.waves.rough())
-        other.amounts = self.amounts[:, :1]
         return other
 
     def less(self, clutter: Floats) -> Self:

@@ -1,7 +1,6 @@
 """The link from the pressure to time series, or to the data of a user's operator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 
 import numpy as np
 from scipy import fft, ndimage
@@ -95,12 +94,13 @@ class Scanner(Instrument):
         self._try_out(*waves)
 
     def at(self, pressure: Vector) -> Tangent:
-        return self._linear(self._heard(self._pixelation.apply(self.inputs[0].values(pressure))))
+        def apply(values: Floats) -> Floats:
+            return self._heard(self._pixelation.apply(values))
 
-    def steering(self, exact: Tangent) -> Tangent:
-        other = copy(self)
-        other.sensors = {pulses: sensor.rough() for pulses, sensor in self.sensors.items()}
-        return other._linear(exact.value.values)
+        def transpose(load: Floats) -> tuple[Floats]:
+            return (self._pixelation.transpose(self._on_pixels(load)),)
+
+        return self._tangent(apply(self.inputs[0].values(pressure)), apply, transpose)
 
     def approximation_weights(self, weights: Floats) -> Floats:
         sums = total(self._comm, [(weights**2).sum(axis=2), self.measured.sum(axis=2)])
@@ -152,13 +152,6 @@ class Scanner(Instrument):
             local = averaged(probe * echoes[image]) / power
             echoes[image] = local.clip(min=1e-6 * local.max())
         self._sensitivities = self._pixelation.transpose(echoes).sum(axis=3)
-
-    def _linear(self, value: Floats) -> Tangent:
-        return self._tangent(
-            value,
-            lambda x: self._heard(self._pixelation.apply(x)),
-            lambda x: (self._pixelation.transpose(self._on_pixels(x)),),
-        )
 
     def _heard(self, pixels: Floats) -> Floats:
         return self.padded(lambda pulses, sensor: sensor.apply(pixels[pulses]))

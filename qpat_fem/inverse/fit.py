@@ -90,9 +90,7 @@ class Fit(ABC):
     def normal(self, change: Point) -> Point:
         """The Gauss-Newton Hessian times a change."""
         self.products += 1
-        data = self.jacobian.chain.instrument.steering(self.data)
-        residual = self.residual.derivative(data.derivative(self.pressure_change(change)))
-        return self.pressure_transpose(*data.transpose(*self.residual.transpose(residual)))
+        return self.pull(self.whitened(change))
 
     def light_response(self, error: Vector) -> Vector:
         """The change of the residual with that of the fluence alone."""

@@ -69,7 +69,6 @@ class Waves:
     ) -> None:
         self._scene = scene
         self._dtype = dtype
-        self._profiles = scene.profile_count
         self._room = room
         self._count = own.stop - own.start
         detectors, like = scene.detectors, scene.like
@@ -102,7 +101,7 @@ class Waves:
         self._most_loss = 0.0 if self._propagation is None else self._propagation.most_loss
         self._filter = self._filters(samples, transform)
         self._stretch, self._offset = 1.0, 0.0
-        self._space, self._rough_space = Workspace(), Workspace()
+        self._space = Workspace()
         self._kept: list[shells.Taps] = []
 
     def moved(
@@ -112,12 +111,6 @@ class Waves:
         other = copy(self)
         other._propagation, other._stretch, other._offset = propagation, stretch, offset
         other._kept, other._room = [], room
-        return other
-
-    def rough(self) -> Self:
-        """With the first profile alone, and the same loss on all paths. It shares the taps."""
-        other = copy(self)
-        other._filter, other._profiles, other._space = self._filter[:1], 1, self._rough_space
         return other
 
     def apply(self, pixels: Floats) -> Floats:
@@ -148,7 +141,7 @@ class Waves:
         np.matmul(rows, matrix.T, out=given.reshape(-1, len(matrix)))
         vectors = self._vectors(len(load))
         self._run(shells.spread, vectors, given)
-        shuffled = np.zeros((len(load), self._profiles, len(self._order)))
+        shuffled = np.zeros((len(load), self._scene.profile_count, len(self._order)))
         for lanes, table in vectors:
             for lane, place in enumerate(zip(lanes.places[:, 0], lanes.profiles, strict=True)):
                 shuffled[place] += table[:, lane]
@@ -159,7 +152,7 @@ class Waves:
     def _vectors(self, images: int) -> list[tuple[shells.Lanes, Floats]]:
         """All terms of so many images, in vectors. Each has a table (pixels, lanes) of zeros."""
         terms = len(self._filter)
-        powers = terms // self._profiles
+        powers = terms // self._scene.profile_count
         places, vectors = np.indices((images, terms)).reshape(2, -1).T, []
         for first in range(0, len(places), _WIDTHS[1]):
             own = np.ascontiguousarray(places[first : first + _WIDTHS[1]])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import warn_user
 from qpat_fem.inverse.posterior.large_scales import LargeScales
 from qpat_fem.inverse.solve.objective import Objective
 
@@ -11,6 +12,9 @@ from qpat_fem.inverse.solve.objective import Objective
 _SETTLED, _STILL = 0.2, 0.002
 # The share to which three turns shorten the steps, and that at which the search is given up.
 _SWINGING, _LOST = 0.2, 0.02
+# The large scales know series only roughly. Where the model of their sound is poor, they may lead
+# on and on to a worse fit, and are no longer followed once the misfit has risen by this share.
+_WORSE = 0.02
 # Steps are stretched if they leave this share of their way, and at most by this factor.
 _CREEPING, _MOST_STRETCH = 0.5, 4.0
 # So many of the longest steps change a value by a factor of 400.
@@ -39,6 +43,7 @@ class Inputs:
         self._before: Floats | None = None
         self._share = 1.0
         self._stretch = 1.0
+        self._best = np.inf
 
     def scales(self, z: Floats) -> LargeScales:
         """The posterior's large scales at z, at which the fields have converged."""
@@ -55,7 +60,15 @@ class Inputs:
         """The next change of z, in which the fields follow the inputs; None once those settle."""
         if not self._factors.inputs:
             return None
-        scales = self.scales(z)
+        scales, fit = self.scales(z), self._objective.fit
+        self._best = min(self._best, fit.mean_square)
+        if scales.shared and fit.mean_square > (1 + _WORSE) * self._best:
+            warn_user(
+                "the uncertain inputs or the scale were stopped, since the large scales ask for "
+                "values that fit the series worse. Their intervals and the result's may not hold."
+            )
+            self.are_near = True
+            return None
         mean, covariance = scales.belief()
         deviations = np.sqrt(covariance.diagonal()[scales.inputs])
         wanted = mean[scales.inputs]

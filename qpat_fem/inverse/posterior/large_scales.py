@@ -56,7 +56,8 @@ class LargeScales:
     Attributes:
         places: of θ among the factors and terms.
         inputs: its places among the variables of a Belief. Those of a are the ``fields``.
-        white, error: the variance of the white noise, and η, as of the latest `update`.
+        white, error, shared: the variance of the white noise, η, and the deviation of the error
+            that all images share, as of the latest `update`.
     """
 
     def __init__(
@@ -106,12 +107,12 @@ class LargeScales:
 
         # The noise is judged by the residual that would be left if the inputs were right.
         self.white = self._misfit = fit.inflation
-        left, self._shared = fit.residual.value, fit.likelihood.shared_error(fit.data.value)
+        left, self.shared = fit.residual.value, fit.likelihood.shared_error(fit.data.value)
         if len(self.places):
             point = self.point(self.belief(white=True).mean)
             change = fit.data.derivative(fit.pressure_change(point))
             left += fit.residual.derivative(change)
-            self._shared = min(self._shared, fit.likelihood.shared_error(fit.data.value + change))
+            self.shared = min(self.shared, fit.likelihood.shared_error(fit.data.value + change))
         count = fit.likelihood.summary.size
         self._misfit = max(
             fit.inflation, min(left.dot(left), fit.residual.value.dot(fit.residual.value)) / count
@@ -191,8 +192,8 @@ class LargeScales:
     def _weights(self, error: float) -> tuple[Floats, float]:
         """For one η, the inverse of the moments' covariance, and its determinant's logarithm."""
         variances = self.white + error**2 * self._moments.errors
-        if error and self._shared:
-            return _inverse(np.diag(variances) + self._shared**2 * self._moments.common)
+        if error and self.shared:
+            return _inverse(np.diag(variances) + self.shared**2 * self._moments.common)
         return np.diag(1 / variances), float(np.log(variances).sum())
 
     def _system(self, error: float) -> tuple[Floats, Floats]:

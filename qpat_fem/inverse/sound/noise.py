@@ -69,6 +69,10 @@ class Whitening:
     def __init__(self, sensor: SoundSensor, deviations: Sequence[float]) -> None:
         self._sensor = sensor
         self._first = int(sensor.cosines.within.argmax())
+        # The way from the band's coefficients back to time. Their number is seldom good for an FFT.
+        self._in_time = np.eye(len(sensor.cosines.within), dtype=np.float32)
+        within = self._in_time[self._first :, self._first :]
+        within[:] = fft.idct(within, norm="ortho")
         comm, cosines, count = sensor.comm, sensor.cosines, len(deviations)
         alive = joined(comm, sensor.measured.any(axis=2), axis=1)
         kinds, numbers = np.unique(alive, axis=0, return_inverse=True)
@@ -113,13 +117,10 @@ class Whitening:
 
     def apply(self, data: Floats) -> Floats:
         """For (pulses, own detectors, coefficients)."""
-        out = self._filtered(np.tensordot(self.components, data, 1))
-        out[..., self._first :] = fft.idct(out[..., self._first :], norm="ortho")
-        return out
+        return self._turned(self._filtered(np.tensordot(self.components, data, 1)), self._in_time)
 
     def transpose(self, load: Floats) -> Floats:
-        load = load.copy()
-        load[..., self._first :] = fft.dct(load[..., self._first :], norm="ortho")
+        load = self._turned(load, self._in_time.T)
         return np.tensordot(self.components.T, self._filtered(load), 1)
 
     def on_pulses(self, probe: Floats) -> Floats:
@@ -127,6 +128,12 @@ class Whitening:
         alike = np.broadcast_to(probe, self._sensor.values.shape)
         squares = [np.sum(x**2, axis=(1, 2)) for x in (self._filtered(alike), alike)]
         return np.sqrt(np.divide(*total(self._sensor.comm, squares)))[:, None] * self.components
+
+    def _turned(self, data: Floats, matrix: Floats) -> Floats:
+        """The product along the last axis, in single precision."""
+        size = float(np.abs(data).max(initial=0)) or 1.0
+        rows = (data.reshape(-1, len(matrix)) / size).astype(np.float32) @ matrix
+        return rows.reshape(data.shape) * np.float64(size)
 
     def _filtered(self, components: Floats) -> Floats:
         """Each coefficient divided by its deviation. That is a symmetric map."""
