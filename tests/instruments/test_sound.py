@@ -274,3 +274,13 @@ def test_series_of_an_unknown_scale(texture, least, most):
     assert scale["low"] < 1e4 < scale["high"]
     assert least < scale["high"] / scale["low"] < most
     assert result.iterations < 60
+
+
+def test_inputs_that_worsen_the_fit_of_series_are_stopped():
+    """The series have lost their long waves, and the response does not say so."""
+    data = series(ring(waves="cylindrical"))
+    values = data.values - 0.9 * ndimage.gaussian_filter1d(data.values, 8.0, mode="constant")
+    with pytest.warns(qp.AccuracyWarning) as caught:
+        result = fit(replace(data, values=values), fit_scale=True, texture=0)
+    print(result.iterations, result.scale, [str(x.message)[:50] for x in caught])
+    assert any("fit the series worse" in str(x.message) for x in caught)

@@ -248,16 +248,23 @@ class Waves:
         # The shells come averaged with a hat, which the sinc undoes.
         gain = gain * 2j * np.pi * cycles / np.sinc((cycles * self._step).clip(max=0.5)) ** 2
         gain *= self._scale * self._step / scene.travel
-        shifted = gain * np.exp(2j * np.pi * np.outer(radii[0] - distances, cycles))
+        # Single precision is enough for the filter, once the whole turns are out of its phases.
+        turns = np.outer(radii[0] - distances, cycles)
+        phases = np.float32(2 * np.pi) * (turns - np.rint(turns)).astype(np.float32)
+        size = float(np.abs(gain).max())
+        shifted = np.empty(phases.shape, np.complex64)
+        shifted.real, shifted.imag = np.cos(phases), np.sin(phases)
+        shifted *= (gain / size).astype(np.complex64)
         by_profile = [shifted]
         if scene.is_planar:
             sampling = self._step, scene.travel, period, reach
             spectra, weights = elevation.responses(detectors, scene.profiles, distances, *sampling)
-            by_profile = [shifted * (weights @ x[:, : len(cycles)]) for x in spectra]
+            pairs = np.ascontiguousarray(spectra[:, :, : len(cycles)], np.complex64).view("f")
+            by_profile = [shifted * (weights.astype("f") @ x).view(np.complex64) for x in pairs]
         filters = []
         for spectrum in by_profile:
             for term in self._loss_terms(frequencies):
-                series = fft.irfft(spectrum * term, period)[:, : len(samples)]
+                series = size * fft.irfft(spectrum * term.astype("f"), period)[:, : len(samples)]
                 filters.append(series if transform is None else transform(series))
         return np.array(filters, self._dtype)
 

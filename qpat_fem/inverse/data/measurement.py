@@ -48,7 +48,7 @@ class Measurement(ABC):
         stated: the part of those that the user or the file has stated.
         signed: whether the data swing about zero, with a noise that does not grow with them.
         sharpness: the share of a blob two sites wide that the data show, by its squared norm.
-        flattening: a factor on the automatic weight of the edges in tissue.
+        flattening: the factors on the automatic weight of the edges, in a phantom and in tissue.
         detail: the periods across the body of a wave that stands for the details in the data.
     """
 
@@ -61,7 +61,7 @@ class Measurement(ABC):
     noise: float
     floors: Floats
     stated: Floats
-    flattening = 1.0
+    flattening = 1.0, 1.0
     signed: bool
     sharpness: float
     detail: int

@@ -33,8 +33,10 @@ from qpat_fem.model.medium import Medium
 _SHARPNESS = 0.85
 # Most of a series' noise is the model's error, which stays near the bright places that cause it. A
 # weight that flattens all below that noise would also flatten thin layers and texture elsewhere.
-# With this factor the intervals of four random sections held about 90% of the pixels; with 1, 70%.
-_FLATTENING = 0.3
+# With the second factor the intervals of four random sections held about 90% of the pixels; with 1,
+# 70%. The first is for phantoms. With 1 the rod's pale inclusion was 10% off, and with 0.3 a
+# phantom's evenness no longer told an unknown scale.
+_FLATTENING = 0.6, 0.3
 # The relative error to which a few profiles give the light along z. In a mouse that takes two.
 _PROFILE_ERROR = 0.03
 # The share of the body's size by which a fit may move the sound from where a free image put it.

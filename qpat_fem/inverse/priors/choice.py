@@ -26,7 +26,7 @@ def choose_prior(
         kind = PRIORS[options.prior]
         typical = known.sharpness * np.sqrt(known.alone * known.jointly)
         automatic = inflation * kind.automatic(basis, typical / inflation)
-        automatic *= 1 if options.is_phantom else measurement.flattening
+        automatic *= measurement.flattening[not options.is_phantom]
         # Sharp and exact images give Υ by a division, which a prior could only spoil.
         exact = measurement.noise == 0 and measurement.sharpness == 1
         exact = exact and not anywhere(measurement.comm, measurement.stated)
