@@ -38,8 +38,10 @@ def image(console: Console, path: Path, output: Path, *, plots: bool, overwrite:
                 raise InputError(f"{like.values.size:,} pixels are too many. Raise pixel_size.")
         pulses = [x for row in data for x in row]
         options = table.model_dump(include={"smoothing", "iterations"}, exclude_none=True)
-        stated = case.reconstruct.model_dump().get("uncertain") if case.reconstruct else None
-        uncertain = {name: x for name, x in (stated or {}).items() if name in PARAMETERS}
+        stated = case.reconstruct.model_dump(exclude_none=True) if case.reconstruct else {}
+        uncertain = {
+            name: x for name, x in stated.get("uncertain", {}).items() if name in PARAMETERS
+        }
         of_tissue = {TISSUE: uncertain.pop(TISSUE)} if TISSUE in uncertain else {}
 
         def imaged(hearing: Hearing, title: str) -> Survey:
@@ -54,7 +56,15 @@ def image(console: Console, path: Path, output: Path, *, plots: bool, overwrite:
                 first = imaged(hearing, "Finding the outline").images
                 body = outlined_body(first, case.length_unit, comm)
             medium = sound_of(case, body, folder)
-            hearing = of_view(like, case.length_unit, comm, body, medium, uncertain | of_tissue)
+            hearing = of_view(
+                like,
+                case.length_unit,
+                comm,
+                body,
+                medium,
+                uncertain | of_tissue,
+                stated.get("texture"),
+            )
         images, explained = imaged(hearing, "Imaging")
         seconds, outline = time.perf_counter() - begun, proposed_outline(images)
         summary = {

@@ -108,11 +108,11 @@ def _revise(model: Model, solution: Solution) -> None:
     resolution = adaptation.next(fit.solved, lambda: model.lit(z), model.tissue(z))
     # A coarse mesh's errors would pass for outliers, so those are judged only on the last one.
     likelihood = fit.likelihood
-    if resolution == model.resolution:
+    # So would a wrong model of the sound, and the inputs would make up for it. It comes first.
+    step = tuning.step(z)
+    if resolution == model.resolution and step is None:
         likelihood = likelihood.revised(fit.data.value)
     rough = not inputs.are_near and fit.doubt > 0
-    # The inputs would make up for a wrong model of the sound, so that comes first.
-    step = tuning.step(z)
     if step is None:
         step = inputs.step(z)
     if inputs.failure is not None:

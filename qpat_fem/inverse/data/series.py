@@ -207,7 +207,7 @@ class Series(Measurement):
     def smooth_error(self, prediction: Floats) -> float:
         """The relative residual in the long waves, which tell of the pressure's large scales.
 
-        It is 1 if the band has none of them.
+        It is 1 if the band has none of them, and otherwise stays below that.
         """
         squares, heard = np.zeros(2), False
         for pulses, sensor in self._sensors.items():
@@ -217,7 +217,7 @@ class Series(Measurement):
                 squares += [np.sum(x[..., long] ** 2) for x in (left, sensor.values)]
                 heard = True
         left, whole = total(self.comm, squares)
-        return float(np.sqrt(left / whole)) if left < whole else float(heard)
+        return min(float(np.sqrt(left / whole)), 0.99) if whole else float(heard)
 
     def shown(self, pressure: Floats) -> Floats:
         return pressure.mean(axis=3)

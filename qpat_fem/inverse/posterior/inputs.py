@@ -30,6 +30,8 @@ class Inputs:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._factors = objective.unknowns.factors
+        self._cells = 0
+        self._stopped = False
         self.forget()
         #: Why the search was given up.
         self.failure: str | None = None
@@ -58,16 +60,19 @@ class Inputs:
 
     def step(self, z: Floats) -> Floats | None:
         """The next change of z, in which the fields follow the inputs; None once those settle."""
-        if not self._factors.inputs:
+        if not self._factors.inputs or self._stopped:
             return None
         scales, fit = self.scales(z), self._objective.fit
+        # Misfits on different meshes of the light cannot be compared.
+        if (cells := fit.solved.chain.transport.domain.cell_count) != self._cells:
+            self._cells, self._best = cells, np.inf
         self._best = min(self._best, fit.mean_square)
         if scales.shared and fit.mean_square > (1 + _WORSE) * self._best:
             warn_user(
                 "the uncertain inputs or the scale were stopped, since the large scales ask for "
                 "values that fit the series worse. Their intervals and the result's may not hold."
             )
-            self.are_near = True
+            self.are_near = self._stopped = True
             return None
         mean, covariance = scales.belief()
         deviations = np.sqrt(covariance.diagonal()[scales.inputs])

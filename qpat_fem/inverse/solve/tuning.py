@@ -10,6 +10,7 @@ rough, they take Gauss-Newton steps in which the fields follow. With the residua
 import numpy as np
 
 from qpat_fem.base.arrays import Floats
+from qpat_fem.base.errors import warn_user
 from qpat_fem.base.parallel import total
 from qpat_fem.base.spaces import Vector
 from qpat_fem.forward.along_z import along_z
@@ -30,7 +31,7 @@ _LONGEST = 0.7
 # the phase by this much.
 _SETTLED, _STILL = 0.2, 0.025
 # The most steps of the focus. Each costs a round.
-_MOST_STEPS = 6
+_MOST_STEPS = 16
 
 
 class Tuning:
@@ -89,6 +90,11 @@ class Tuning:
         phase = np.sqrt(change @ direct @ change / signal)
         settled = phase < _STILL or (np.abs(change) < _SETTLED * deviations[free]).all()
         self._steps = 0 if settled else self._steps - 1
+        if not (settled or self._steps):
+            warn_user(
+                "the speeds of sound or the delay have not settled, and their intervals do not "
+                "hold. State the values that were found, and fit again."
+            )
         change *= 0 if settled else min(1, _LONGEST / (phase + 1e-300))
         numbers[free] += change
         hearing.focus = Focus(numbers, deviations)

@@ -90,7 +90,13 @@ def focus(
 
 
 def _mean(pulses: Sequence[Signals]) -> Signals:
-    """With the highest of their baselines. A sample that any of them lacks is missing."""
+    """Of those that have nearly all samples of the fullest, with the highest of their baselines.
+
+    A sample that any of these lacks is missing.
+    """
+    known = [np.isfinite(x.values) for x in pulses]
+    fullest = max(known, key=np.count_nonzero)
+    pulses = [x for x, own in zip(pulses, known, strict=True) if own[fullest].mean() > 0.9]
     baselines = [x.baseline for x in pulses if x.baseline is not None]
     values = np.mean([x.values for x in pulses], axis=0)
     return replace(pulses[0], values=values, baseline=max(baselines, default=None))

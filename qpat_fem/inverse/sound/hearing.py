@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from qpat_fem.base.arrays import Floats, Ints
+from qpat_fem.base.errors import InputError
 from qpat_fem.base.parallel import Comm
 from qpat_fem.forward.factors import Spread
 from qpat_fem.geometry.domain import Domain
@@ -20,7 +21,7 @@ from qpat_fem.instruments.acoustics.scene import Scene
 from qpat_fem.inverse.sound.extent import best_extent, usual_extent
 from qpat_fem.inverse.sound.focus import focus, is_opposed
 from qpat_fem.inverse.sound.parameters import PARAMETERS, TISSUE, Focus, Parameters
-from qpat_fem.model.detectors import Detectors, Signals
+from qpat_fem.model.detectors import AUTO, Detectors, Signals
 from qpat_fem.model.medium import Medium
 
 _QUANTILE = float(special.ndtri(0.975))
@@ -32,6 +33,7 @@ class Hearing:
     Args:
         body, medium: the tissue, if it is known. Without it all is the surroundings.
         uncertain: those of the PARAMETERS that are.
+        free: whether the image is, so that its reach along z is found from the data too.
     """
 
     def __init__(
@@ -43,7 +45,10 @@ class Hearing:
         body: Domain | None = None,
         medium: Medium | None = None,
         uncertain: Mapping[str, Spread] | None = None,
+        *,
+        free: bool = False,
     ) -> None:
+        self._free = free
         self.comm = comm
         self._like = like
         self._heard = heard
@@ -66,19 +71,20 @@ class Hearing:
     ) -> tuple[list[Signals], Scene]:
         """Some pulses of one array without their faulty samples, and their scene in focus.
 
-        The first call finds the focus. With ``checks`` it also examines a stated one. Tall
-        elements that are given no ``profiles`` get those that suit the data.
+        The first call finds the focus. With ``checks`` it also examines a stated one.
         """
         scene = self.stated(pulses[0].detectors, profiles)
         scene.check_timing(pulses[0].values.shape[1])
         pulses = [cleaned(x, scene.arrivals()) for x in pulses]
-        free = profiles is None and scene.is_planar and scene.detectors.has_focus
+        free = self._free and scene.is_planar and scene.detectors.has_focus
         if self._found is None:
             parameters = Parameters(scene, self._body, self._uncertain)
             trial = usual_extent(scene) if free else scene
             found = focus(self.comm, pulses, trial, parameters, checks=checks)
             self._found = parameters, found, scene
-        parameters, found, _ = self._found
+        parameters, found, first = self._found
+        if (first.detectors.sound_speed == AUTO) != (scene.detectors.sound_speed == AUTO):
+            raise InputError('all arrays share one speed. Give each sound_speed = "auto", or none.')
         scene = parameters.applied(scene, found.numbers)
         if free:
             scene = replace(scene, profiles=best_extent(self.comm, pulses, scene))

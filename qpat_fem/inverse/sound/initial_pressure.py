@@ -98,8 +98,9 @@ def of_view(
     domain: Domain | None = None,
     medium: Medium | None = None,
     uncertain: Mapping[str, float | Mapping[str, float]] | None = None,
+    texture: Any = None,
 ) -> Hearing:
-    """The Hearing of all pixels of an image."""
+    """The Hearing of all pixels of an image. ``texture`` is as for `reconstruct`."""
     for name in (uncertain or {}).keys() - set(PARAMETERS):
         raise unknown_name("input in uncertain", name, PARAMETERS)
     if domain is None and (medium is not None or TISSUE in (uncertain or {})):
@@ -108,8 +109,10 @@ def of_view(
         raise InputError(
             f"the domain is in {domain.length_unit}, but length_unit is {length_unit}."
         )
-    spreads = Options(unknowns=(), uncertain=uncertain).uncertain_in(length_unit)
-    return Hearing(comm, like, np.arange(like.values.size), length_unit, domain, medium, spreads)
+    spreads = Options(unknowns=(), uncertain=uncertain, texture=texture).uncertain_in(length_unit)
+    return Hearing(
+        comm, like, np.arange(like.values.size), length_unit, domain, medium, spreads, free=True
+    )
 
 
 def sensor_of(comm: Comm, pulses: Sequence[Signals], scene: Scene) -> SoundSensor:

@@ -120,3 +120,19 @@ def test_the_right_speed_draws_none(kind):
 def test_bad_uncertainties_are_refused(speed, uncertain, message):
     with pytest.raises(qp.InputError, match=message):
         speeds(stating(scan(1480), speed), None, None, uncertain)
+
+
+def test_pulses_on_different_channels_are_focused():
+    whole, odd = stating(scan(1480), "auto"), np.arange(48)[:, None] % 2 == 1
+    pulses = [replace(whole, values=np.where(x, np.nan, whole.values)) for x in (odd, ~odd)]
+    hearing = of_view(LIKE, "mm", MPI.COMM_WORLD)
+    hearing.tuned(pulses)
+    assert hearing.speeds()["sound_speed"] == pytest.approx(1480, rel=0.003)
+
+
+@pytest.mark.parametrize("stated", [(1480, "auto"), ("auto", 1480)], ids=str)
+def test_auto_for_one_array_of_two_is_refused(stated):
+    hearing = of_view(LIKE, "mm", MPI.COMM_WORLD)
+    hearing.tuned([stating(scan(1480), stated[0])])
+    with pytest.raises(qp.InputError, match="all arrays share one speed"):
+        hearing.tuned([stating(scan(1480), stated[1])])
